@@ -30,6 +30,7 @@ type File struct {
 	Policy   string // empty for the pool's policy
 	Pin      bool
 	Mode     Mode
+	Weight   uint8 // levels by which the level policy favours the file's trees
 }
 
 // Default is a file without hints.
@@ -80,4 +81,5 @@ type Page struct {
 	Level    uint8 // depth in its tree: the root is 1, and 0 is unknown
 	Useful   bool  // a traversal will come back to it
 	Pinned   bool
+	Weight   uint8 // its file's
 }
