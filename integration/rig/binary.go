@@ -1,0 +1,91 @@
+package rig
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+)
+
+const (
+	mainPackage = "github.com/dbcachefs/dbcachefs/cmd/dbcachefs"
+	childEnv    = "DBCACHEFS_TEST_CHILD"
+)
+
+var builds = struct {
+	sync.Mutex
+	dir     string
+	byFlags map[string]string
+}{byFlags: map[string]string{}}
+
+var children = map[string]func(args []string) error{}
+
+// Main is the body of TestMain, or of a program's main: it calls run, removes
+// the binaries that were built, and exits. In a child it runs that instead.
+func Main(run func() int) {
+	if name := os.Getenv(childEnv); name != "" {
+		if err := children[name](os.Args[1:]); err != nil {
+			fmt.Fprintln(os.Stderr, err)
+			os.Exit(1)
+		}
+		os.Exit(0)
+	}
+	code := run()
+	if builds.dir != "" {
+		_ = os.RemoveAll(builds.dir) // only a temporary directory is at stake
+	}
+	os.Exit(code)
+}
+
+// Child is a function of this program that runs in a process of its own.
+type Child string
+
+// NewChild registers a child. Call it to initialise a package variable.
+func NewChild(name string, f func(args []string) error) Child {
+	children[name] = f
+	return Child(name)
+}
+
+// StartChild starts a child.
+func (r Runner) StartChild(t T, c Child, args ...string) *Process {
+	t.Helper()
+	r.Env = append([]string{childEnv + "=" + string(c)}, r.Env...)
+	// Unlike the program's own path, this one is open to every user.
+	return r.Start(t, "/proc/self/exe", args...)
+}
+
+// Binary returns the path of dbcachefs: that in DBCACHEFS_BINARY, or else one
+// built from this tree.
+func Binary(t T) string {
+	t.Helper()
+	if path := os.Getenv("DBCACHEFS_BINARY"); path != "" {
+		return path
+	}
+	return Build(t)
+}
+
+// Build builds dbcachefs with the given flags of go build, once for each set.
+func Build(t T, flags ...string) string {
+	t.Helper()
+	builds.Lock()
+	defer builds.Unlock()
+	key := strings.Join(flags, " ")
+	if path, ok := builds.byFlags[key]; ok {
+		return path
+	}
+	if builds.dir == "" {
+		dir, err := os.MkdirTemp("", "dbcbin")
+		Check(t, err)
+		builds.dir = dir
+		Check(t, os.Chmod(dir, 0o755))
+	}
+	path := filepath.Join(builds.dir, fmt.Sprint(len(builds.byFlags)), "dbcachefs")
+	args := append(append([]string{"build", "-o", path}, flags...), mainPackage)
+	if out, err := exec.Command("go", args...).CombinedOutput(); err != nil {
+		t.Fatalf("go %s: %v\n%s", strings.Join(args, " "), err, out)
+	}
+	builds.byFlags[key] = path
+	return path
+}

@@ -1,0 +1,97 @@
+package rig
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// LoopOptions describe a private volume.
+type LoopOptions struct {
+	Size       int64    // of the sparse image
+	FS         string   // ext4 by default; xfs needs 300 MiB and btrfs 128 MiB
+	SectorSize int      // 512 by default
+	MkfsFlags  []string // added to those of mkfs
+}
+
+// Loop is a filesystem on a loop device that nothing else uses, so that its
+// counters tell what reached the device.
+type Loop struct {
+	Device string
+	Dir    string // where it is mounted
+	t      T
+	fs     string
+}
+
+// DeviceStats are the kernel's counters for a block device.
+type DeviceStats struct {
+	Reads, ReadBytes, Writes, WriteBytes, Flushes int64
+}
+
+// NewLoop makes a volume and mounts it. It needs root.
+func NewLoop(t T, o LoopOptions) *Loop {
+	t.Helper()
+	NeedRoot(t)
+	if _, err := os.Stat("/dev/loop-control"); err != nil {
+		Missing(t, "loop devices")
+	}
+	l := &Loop{t: t, fs: cmp.Or(o.FS, "ext4")}
+	image := filepath.Join(Dir(t), "image")
+	Check(t, os.WriteFile(image, nil, 0o600))
+	Check(t, os.Truncate(image, o.Size))
+	l.Device = strings.TrimSpace(Run(t, "losetup", "--find", "--show", "--direct-io=on",
+		fmt.Sprint("--sector-size=", cmp.Or(o.SectorSize, 512)), image))
+	t.Cleanup(func() { Run(t, "losetup", "--detach", l.Device) })
+
+	flags := []string{"-q"}
+	if l.fs == "ext4" {
+		// Lazy initialisation would show in the counters later on.
+		flags = append(flags, "-b", "4096", "-m", "0", "-E", "lazy_itable_init=0,lazy_journal_init=0")
+	}
+	Run(t, "mkfs."+l.fs, append(append(flags, o.MkfsFlags...), l.Device)...)
+	l.Dir = MountFS(t, l.Device, l.fs, "")
+	return l
+}
+
+// MountFS mounts a kernel filesystem on a new scratch directory. It needs root.
+func MountFS(t T, source, fs, options string) string {
+	t.Helper()
+	NeedRoot(t)
+	dir := Dir(t)
+	if err := unix.Mount(source, dir, fs, 0, options); err != nil {
+		Missing(t, fmt.Sprintf("to mount %s (%v)", fs, err))
+	}
+	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) }) // the test may have unmounted it
+	return dir
+}
+
+// Remount unmounts and mounts the volume, which empties the OS cache of it.
+func (l *Loop) Remount() {
+	l.t.Helper()
+	Eventually(l.t, "the volume to unmount", func() bool { return unix.Unmount(l.Dir, 0) == nil })
+	Check(l.t, unix.Mount(l.Device, l.Dir, l.fs, 0, ""))
+}
+
+// Sysfs returns the path of one of the device's files under /sys.
+func (l *Loop) Sysfs(name string) string {
+	return filepath.Join("/sys/block", filepath.Base(l.Device), name)
+}
+
+// Stats returns the device's counters. They do not start at zero.
+func (l *Loop) Stats() DeviceStats {
+	l.t.Helper()
+	text, err := os.ReadFile(l.Sysfs("stat"))
+	Check(l.t, err)
+	var field [16]int64 // see Documentation/block/stat.rst in the kernel
+	in := strings.NewReader(string(text))
+	for i := range field {
+		_, err := fmt.Fscan(in, &field[i])
+		Check(l.t, err)
+	}
+	const sector = 512 // whatever the device's own sector size
+	return DeviceStats{Reads: field[0], ReadBytes: field[2] * sector, Writes: field[4], WriteBytes: field[6] * sector, Flushes: field[15]}
+}
