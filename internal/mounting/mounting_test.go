@@ -1,0 +1,101 @@
+package mounting
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+)
+
+func TestLaterOptionsWin(t *testing.T) {
+	s := settings{flags: unix.MS_NOSUID | unix.MS_NODEV}
+	err := s.apply(strings.Split("ro,rw,suid,noexec,nofail,_netdev,x-systemd.before=db.service,allow_other", ","))
+	if want := (settings{unix.MS_NODEV | unix.MS_NOEXEC, true}); err != nil || s != want {
+		t.Errorf("settings = %+v, %v; want %+v", s, err, want)
+	}
+	for _, option := range []string{"fd=3", "ro=0", "remount", "alow_other"} {
+		if err := CheckOptions([]string{option}); err == nil || !strings.Contains(err.Error(), option) {
+			t.Errorf("option %s: error %v does not name it", option, err)
+		}
+	}
+}
+
+func TestLimitFiles(t *testing.T) {
+	for _, c := range []struct {
+		name, membership string
+		hierarchy        mountinfo.Info
+		want             []string
+	}{
+		{"v2", "0::/a/b\n", mountinfo.Info{FSType: "cgroup2", Root: "/", Mountpoint: "/cg"},
+			[]string{"/cg/a/b/memory.max", "/cg/a/memory.max", "/cg/memory.max"}},
+		{"v1", "3:cpu:/x\n2:memory:/a\n0::/\n", mountinfo.Info{FSType: "cgroup", Root: "/", Mountpoint: "/cg", VFSOptions: "rw,memory"},
+			[]string{"/cg/a/memory.limit_in_bytes", "/cg/memory.limit_in_bytes"}},
+		{"container", "2:memory:/pod/c\n", mountinfo.Info{FSType: "cgroup", Root: "/pod/c", Mountpoint: "/cg", VFSOptions: "memory"},
+			[]string{"/cg/memory.limit_in_bytes"}},
+		{"other controller", "2:memory:/a\n", mountinfo.Info{FSType: "cgroup", Root: "/", Mountpoint: "/cg", VFSOptions: "cpu"}, nil},
+	} {
+		if got := limitFiles(c.membership, []*mountinfo.Info{&c.hierarchy}); !slices.Equal(got, c.want) {
+			t.Errorf("%s: got %q; want %q", c.name, got, c.want)
+		}
+	}
+}
+
+func TestOutsideFollowsLinks(t *testing.T) {
+	root, err := Resolve(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	m := Mount{Dir: filepath.Join(root, "db"), Mountpoint: filepath.Join(root, "mnt")}
+	if err := os.Mkdir(m.Dir, 0o700); err != nil {
+		t.Fatal(err)
+	}
+	if err := os.Symlink("db", filepath.Join(root, "link")); err != nil {
+		t.Fatal(err)
+	}
+	for path, allowed := range map[string]bool{"db": false, "link/new/state": false, "mnt/trace": false, "db2/state/": true} {
+		if _, err := m.Outside(root + "/" + path); (err == nil) != allowed {
+			t.Errorf("Outside(%s): %v", path, err)
+		}
+	}
+}
+
+func TestFindUserTellsFilesFromDirectories(t *testing.T) {
+	dir, err := Resolve(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	start := func(cmd *exec.Cmd) int {
+		if err := cmd.Start(); err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = cmd.Process.Kill(); _ = cmd.Wait() })
+		return cmd.Process.Pid
+	}
+	if u, found := findUser(dir); found {
+		t.Fatalf("an unused directory is used by %v", u)
+	}
+
+	visitor := exec.Command("sleep", "60")
+	visitor.Dir = dir
+	pid := start(visitor)
+	if u, _ := findUser(dir); u.pid != pid || u.hasData {
+		t.Errorf("with a working directory: %+v", u)
+	}
+
+	file, err := os.Create(filepath.Join(dir, "table"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer file.Close()
+	reader := exec.Command("sleep", "60")
+	reader.Stdin = file
+	pid = start(reader)
+	if u, _ := findUser(dir); u.pid != pid || !u.hasData || u.path != file.Name() {
+		t.Errorf("with an open file: %+v", u)
+	}
+}

@@ -1,0 +1,171 @@
+package top
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"golang.org/x/text/width"
+
+	"github.com/dbcachefs/dbcachefs/internal/display"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/size"
+)
+
+// A Snapshot is a mount's statistics at one moment.
+type Snapshot struct {
+	Time  time.Time
+	Mount report.Mount
+	Files []report.File
+}
+
+// activity is what happened between two snapshots.
+type activity struct{ hits, misses, reads, writes int64 }
+
+func since(before, now report.Counters) activity {
+	a := activity{now.Hits - before.Hits, now.Misses - before.Misses,
+		now.BackingReads - before.BackingReads, now.BackingWrites - before.BackingWrites}
+	if min(a.hits, a.misses, a.reads, a.writes) < 0 { // a new file took the path
+		return since(report.Counters{}, now)
+	}
+	return a
+}
+
+type row struct {
+	report.File
+	activity
+}
+
+// orders are the sort keys, by the letter that selects each.
+var orders = map[byte]func(a, b row) int{
+	'p': func(a, b row) int { return cmp.Compare(b.ResidentPages, a.ResidentPages) },
+	'r': func(a, b row) int { return cmp.Compare(b.reads, a.reads) },
+	'w': func(a, b row) int { return cmp.Compare(b.writes, a.writes) },
+	'n': func(a, b row) int { return cmp.Compare(a.Path, b.Path) },
+}
+
+// A view shows the activity between two snapshots, or totals if before is zero.
+type view struct {
+	title       string
+	before, now Snapshot
+	order       byte
+}
+
+func (v *view) advance(next Snapshot) { v.before, v.now = v.now, next }
+
+func (v *view) totals() bool { return v.before.Time.IsZero() }
+
+func (v *view) rate(n int64) string {
+	if !v.totals() {
+		n = int64(math.Round(float64(n) / v.now.Time.Sub(v.before.Time).Seconds()))
+	}
+	return display.Count(n)
+}
+
+func (v *view) rows() []row {
+	earlier := map[string]report.Counters{}
+	for _, f := range v.before.Files {
+		earlier[f.Path] = f.Counters
+	}
+	var rows []row
+	for _, f := range v.now.Files {
+		before, known := earlier[f.Path]
+		if !known && !v.totals() {
+			before = f.Counters // it may have been busy long before it was listed
+		}
+		rows = append(rows, row{f, since(before, f.Counters)})
+	}
+	slices.SortFunc(rows, func(a, b row) int {
+		return cmp.Or(orders[v.order](a, b), orders['p'](a, b), orders['n'](a, b))
+	})
+	return rows
+}
+
+// lines draws at most height lines of at most columns cells.
+func (v *view) lines(columns, height int) []string {
+	m, all := v.now.Mount, since(v.before.Mount.Counters, v.now.Mount.Counters)
+	per, period := "/s", "now"
+	if v.totals() {
+		per, period = "", "since mounting"
+	}
+	bytes := func(pages int64) string { return size.Format(pages * int64(m.PageSize)) }
+	lines := []string{
+		fmt.Sprintf("%s: %s cache, %s resident (%s compressed), %s dirty", display.Name(v.title),
+			size.Format(m.CacheSize), bytes(m.ResidentPages), bytes(m.CompressedPages), bytes(m.DirtyPages)),
+		fmt.Sprintf("%s: %s hits of %s pages%s; device: %s reads%s, %s writes%s", period,
+			display.Percent(all.hits, all.hits+all.misses), v.rate(all.hits+all.misses), per,
+			v.rate(all.reads), per, v.rate(all.writes), per),
+		"",
+	}
+	table := [][]string{{"PAGES", "ZIP", "HIT", "READS" + per, "WRITES" + per, "PATTERN", "POLICY", "HINTS", "FILE"}}
+	rows := v.rows()
+	for _, r := range rows[:max(0, min(len(rows), height-len(lines)-1))] {
+		table = append(table, []string{
+			display.Count(r.ResidentPages), display.Count(r.CompressedPages), display.Percent(r.hits, r.hits+r.misses),
+			v.rate(r.reads), v.rate(r.writes), r.Pattern, r.Policy, hints(r.File), cmp.Or(display.Name(r.Path), "(deleted)"),
+		})
+	}
+	lines = append(lines, align(table, columns)...)
+	for i, line := range lines {
+		for cells(line) > columns {
+			_, n := utf8.DecodeLastRuneInString(line)
+			line = line[:len(line)-n]
+		}
+		lines[i] = line
+	}
+	return lines[:min(len(lines), height)]
+}
+
+// numericColumns lead the table and are set flush right.
+const numericColumns = 5
+
+// align pads the table's columns. The last one, a path, loses its front to fit.
+func align(table [][]string, columns int) []string {
+	last := len(table[0]) - 1
+	widths := make([]int, last)
+	for _, fields := range table {
+		for i := range widths {
+			widths[i] = max(widths[i], len(fields[i]))
+		}
+	}
+	var lines []string
+	for _, fields := range table {
+		var line strings.Builder
+		for i, w := range widths {
+			if i >= numericColumns {
+				w = -w
+			}
+			fmt.Fprintf(&line, "%*s  ", w, fields[i])
+		}
+		lines = append(lines, line.String()+tail(fields[last], columns-line.Len()))
+	}
+	return lines
+}
+
+func tail(text string, room int) string {
+	excess := cells(text) - room
+	if excess <= 0 {
+		return text
+	}
+	for excess >= 0 && text != "" { // one cell more, for the ellipsis
+		_, n := utf8.DecodeRuneInString(text)
+		text, excess = text[n:], excess-cells(text[:n])
+	}
+	return "…" + text
+}
+
+// cells is the width of text on a terminal.
+func cells(text string) int {
+	n := 0
+	for _, r := range text {
+		n++
+		if kind := width.LookupRune(r).Kind(); kind == width.EastAsianWide || kind == width.EastAsianFullwidth {
+			n++
+		}
+	}
+	return n
+}

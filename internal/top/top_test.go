@@ -1,0 +1,49 @@
+package top
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+)
+
+func file(path string, pages, hits, misses int64) report.File {
+	return report.File{Path: path, Pattern: "random", Policy: "lirs", Priority: hint.High, Pin: true,
+		Counters: report.Counters{ResidentPages: pages, Hits: hits, Misses: misses, BackingReads: misses}}
+}
+
+func TestRatesCoverTheLastInterval(t *testing.T) {
+	start := time.Now()
+	v := view{order: 'r', now: Snapshot{Time: start, Files: []report.File{file("big", 900, 5, 5), file("busy", 10, 1000, 0)}}}
+	v.advance(Snapshot{Time: start.Add(2 * time.Second), Files: []report.File{file("big", 900, 5, 5), file("busy", 10, 1060, 20)}})
+	lines := v.lines(80, 24)
+	want := []string{"10", "0", "75.0%", "10", "0", "random", "lirs", "high,pin", "busy"}
+	if got := strings.Fields(lines[4]); !slices.Equal(got, want) {
+		t.Errorf("first row is %q; want %q", got, want)
+	}
+}
+
+func TestLinesFitAnyTerminal(t *testing.T) {
+	v := view{order: 'p', now: Snapshot{Files: []report.File{
+		file(strings.Repeat("数据/", 40)+"end", 2, 0, 0), file("\x1b[2J\n", 1, 0, 0),
+	}}}
+	for columns := 1; columns < 130; columns++ {
+		for height := range 8 {
+			lines := v.lines(columns, height)
+			if len(lines) > height {
+				t.Fatalf("%d lines on a height of %d", len(lines), height)
+			}
+			for _, line := range lines {
+				if cells(line) > columns || strings.ContainsAny(line, "\x1b\n") {
+					t.Fatalf("at width %d: %q", columns, line)
+				}
+			}
+		}
+	}
+	if line := v.lines(80, 24)[4]; !strings.HasSuffix(line, "/end") {
+		t.Errorf("a long path lost its end: %q", line)
+	}
+}
