@@ -1,0 +1,69 @@
+# `make help` lists the targets.
+
+PREFIX ?= /usr/local
+# mount(8) looks for its helpers in /sbin alone, which only a system-wide install may touch.
+HELPERDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),/sbin,$(PREFIX)/sbin)
+DIR ?= data
+FLAGS ?=
+
+GO := scripts/with-go go
+BINARY := bin/dbcachefs
+SOURCES := go.mod go.sum $(shell find cache cmd detect fcm fusefs internal policy prefetch xattr -type f ! -name '*_test.go')
+
+RUN_PACKAGES := fuse3 attr sqlite3
+TEST_PACKAGES := $(RUN_PACKAGES) fio postgresql mariadb-server sysbench rocksdb-tools lmdb-utils liblmdb-dev \
+	libsqlite3-dev gcc libc6-dev e2fsprogs xfsprogs btrfs-progs util-linux-extra acl rsync prometheus tmux \
+	groff-base systemd git
+BENCH_PACKAGES := $(RUN_PACKAGES) fio postgresql mariadb-server sysbench bindfs libsqlite3-dev gcc libc6-dev e2fsprogs
+
+.PHONY: build run test lint soak traces bench bench-quick install uninstall deb clean help
+
+build: $(BINARY) ## build bin/dbcachefs, a static binary
+
+$(BINARY): $(SOURCES)
+	CGO_ENABLED=0 $(GO) build -trimpath -ldflags=-s -o $@ ./cmd/dbcachefs
+	@touch $@
+
+run: $(BINARY) ## mount ./data (or DIR=) in the background, with the mount flags in FLAGS=
+	@scripts/need-packages $(RUN_PACKAGES)
+	@scripts/try $(BINARY) "$(DIR)" $(FLAGS)
+
+test: ## run the unit, race and integration tests; as root, to skip none
+	@scripts/need-packages $(TEST_PACKAGES)
+	$(GO) test $$($(GO) list ./... | grep -v '/integration$$')
+	$(GO) test -race -tags invariants ./cache/...
+	$(GO) test -count=1 -timeout=20m ./integration
+
+lint: ## check the formatting and run golangci-lint
+	scripts/with-go scripts/lint
+
+soak: ## run the long forms of the crash, model and scale tests
+	@scripts/need-packages $(TEST_PACKAGES)
+	DBCACHEFS_SOAK=1 $(GO) test -count=1 -timeout=6h ./...
+
+traces: ## run the tests that replay the traces in the folder DBCACHEFS_TRACES
+	@test -d "$(DBCACHEFS_TRACES)" || { echo "set DBCACHEFS_TRACES to the folder of traces" >&2; exit 2; }
+	DBCACHEFS_TRACES="$(abspath $(DBCACHEFS_TRACES))" $(GO) test -count=1 -timeout=1h -v -run Trace ./...
+
+bench: ## compare with the kernel's page cache at equal memory; needs root
+	@scripts/need-packages $(BENCH_PACKAGES)
+	$(GO) run ./integration/bench $(FLAGS)
+
+bench-quick: ## the short form of bench
+	@scripts/need-packages $(BENCH_PACKAGES)
+	$(GO) run ./integration/bench -quick $(FLAGS)
+
+install: $(BINARY) ## install under PREFIX (/usr/local), within DESTDIR if set
+	packaging/install install $(BINARY) "$(DESTDIR)" "$(PREFIX)" "$(HELPERDIR)"
+
+uninstall: ## remove what install wrote
+	packaging/install uninstall $(BINARY) "$(DESTDIR)" "$(PREFIX)" "$(HELPERDIR)"
+
+deb: $(BINARY) ## build a Debian package in dist/
+	packaging/deb $(BINARY) dist
+
+clean: ## remove bin/ and dist/
+	rm -rf bin dist
+
+help: ## list the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 13
