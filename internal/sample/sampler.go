@@ -1,0 +1,227 @@
+package sample
+
+import (
+	"math/bits"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	// A mount's sampler takes 1.5 MiB for references and 0.3 MiB for files.
+	mountRefs  = 96 << 10
+	mountFiles = 2048
+	// modelFrames is the least that a mount's pool is scaled down to. Smaller
+	// models stop behaving like the pool.
+	modelFrames = 256
+	// shiftLimit is never reached in practice; it keeps shifts in range.
+	shiftLimit = 30
+
+	// Files beyond the limit share the first entry. Each starts at one of
+	// otherStarts offsets there, otherSpan pages apart.
+	otherFiles  = 0
+	otherName   = "(other files)"
+	otherStarts = 1 << 20
+	otherSpan   = 1 << 24
+)
+
+// Sampler builds a Sample. When full it halves its sampling rate, and once that
+// may fall no further it forgets the older of two generations of references.
+type Sampler struct {
+	pageSize int64
+	maxFiles int
+
+	mu         sync.Mutex
+	classifier classifier
+	shift      int
+	maxShift   int
+	refs       []Ref // never grows past its first capacity
+	young      int   // where the young generation starts in refs
+	oldSince   time.Time
+	youngSince time.Time
+	files      []tracked
+	index      map[uint64]int32
+}
+
+type tracked struct {
+	id         uint64
+	pages      int64
+	old, young Counts
+}
+
+// NewSampler returns a sampler of a mount's recent requests, for a pool of the
+// given number of frames. It takes 2 MiB at most.
+func NewSampler(pageSize, frames int) *Sampler {
+	s := NewWhole(pageSize, mountRefs, mountFiles)
+	s.Resize(frames)
+	return s
+}
+
+// NewWhole returns a sampler that forgets nothing, and keeps at most maxRefs
+// references and maxFiles files apart.
+func NewWhole(pageSize, maxRefs, maxFiles int) *Sampler {
+	return &Sampler{
+		pageSize: int64(pageSize), maxFiles: maxFiles, maxShift: shiftLimit,
+		refs: make([]Ref, 0, maxRefs), files: make([]tracked, 1), index: map[uint64]int32{},
+	}
+}
+
+// Resize tells the sampler the pool's new number of frames.
+func (s *Sampler) Resize(frames int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.maxShift = max(bits.Len(uint(frames/modelFrames))-1, 0)
+}
+
+// Record takes a request for n bytes of the file with the given identity. It
+// is safe for concurrent use, and allocates only for a new file.
+func (s *Sampler) Record(file uint64, stream uint32, off, n int64, write bool) {
+	if n <= 0 || off < 0 {
+		return
+	}
+	first, last := off/s.pageSize, (off+n-1)/s.pageSize
+	hash := mix(file)
+	ref := Ref{Stream: uint16(stream)}
+	if write {
+		ref.Details = Write
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.makeRoom()
+	ref.File = s.track(file)
+	if ref.File == otherFiles {
+		start := int64(hash%otherStarts) * otherSpan
+		first, last, hash = first+start, last+start, mix(0)
+	}
+	f := &s.files[ref.File]
+	f.pages = max(f.pages, last+1)
+	for page := first; page <= last; page++ {
+		ref.Class = s.classifier.classify(hash, stream, page)
+		if write {
+			f.young.Writes++
+		} else {
+			f.young.Reads[ref.Class]++
+		}
+		for len(s.refs) == cap(s.refs) && s.shift < s.maxShift {
+			s.thin()
+		}
+		if !chosen(hash, page, 0, s.shift) || len(s.refs) == cap(s.refs) {
+			continue
+		}
+		if page == last && (off+n)%s.pageSize != 0 {
+			ref.Details |= Partial
+		}
+		ref.Page = page >> s.shift
+		s.refs = append(s.refs, ref)
+		ref.Details |= Continues
+	}
+}
+
+// chosen plays the rounds from..to of a knockout among neighbouring pages, in
+// which page is a number at shift from. The winners of a round are a subset of
+// those before, so the rate can fall without a new start.
+func chosen(file uint64, page int64, from, to int) bool {
+	for round := from; round < to; round++ {
+		pair := uint64(page >> 1)
+		if mix(file+pair<<5+uint64(round))&1 != uint64(page&1) {
+			return false
+		}
+		page >>= 1
+	}
+	return true
+}
+
+func (s *Sampler) track(id uint64) int32 {
+	i, ok := s.index[id]
+	if !ok && len(s.files) < s.maxFiles {
+		i = int32(len(s.files))
+		s.files = append(s.files, tracked{id: id})
+		s.index[id] = i
+	}
+	return i
+}
+
+// makeRoom runs between requests, as forgetting renumbers the files.
+func (s *Sampler) makeRoom() {
+	if s.oldSince.IsZero() {
+		s.oldSince = time.Now()
+		s.youngSince = s.oldSince
+	}
+	if s.shift >= s.maxShift && (len(s.refs)-s.young >= cap(s.refs)/2 || len(s.refs) == cap(s.refs)) {
+		s.forgetOld()
+	}
+}
+
+// thin halves the sampling rate.
+func (s *Sampler) thin() {
+	kept, young := s.refs[:0], 0
+	requestKept := false
+	for i, ref := range s.refs {
+		requestKept = requestKept && ref.Details&Continues != 0
+		if !chosen(mix(s.files[ref.File].id), ref.Page, s.shift, s.shift+1) {
+			continue
+		}
+		if !requestKept {
+			ref.Details &^= Continues
+		}
+		requestKept = true
+		ref.Page >>= 1
+		if kept = append(kept, ref); i < s.young {
+			young++
+		}
+	}
+	s.refs, s.young = kept, young
+	s.shift++
+}
+
+// forgetOld drops the old generation, and the files that only it used.
+func (s *Sampler) forgetOld() {
+	s.refs = slices.Delete(s.refs, 0, s.young)
+	s.young = len(s.refs)
+	s.oldSince, s.youngSince = s.youngSince, time.Now()
+
+	var renumbered [mountFiles]int32 // only a mount's sampler forgets
+	kept := s.files[:0]
+	for i, f := range s.files {
+		if i != otherFiles {
+			if f.young == (Counts{}) {
+				delete(s.index, f.id)
+				continue
+			}
+			renumbered[i] = int32(len(kept))
+			s.index[f.id] = renumbered[i]
+		}
+		f.old, f.young = f.young, Counts{}
+		kept = append(kept, f)
+	}
+	s.files = kept
+	for i := range s.refs {
+		s.refs[i].File = renumbered[s.refs[i].File]
+	}
+}
+
+// Sample returns a copy of what has been gathered. It calls name, without any
+// lock held, for each file's path.
+func (s *Sampler) Sample(name func(file uint64) string) *Sample {
+	s.mu.Lock()
+	out := &Sample{PageSize: int(s.pageSize), Shift: s.shift, Refs: slices.Clone(s.refs)}
+	if !s.oldSince.IsZero() {
+		out.Seconds = time.Since(s.oldSince).Seconds()
+	}
+	files := slices.Clone(s.files)
+	s.mu.Unlock()
+	for i, f := range files {
+		label := otherName
+		if i != otherFiles {
+			label = name(f.id)
+		}
+		out.Files = append(out.Files, File{Name: []byte(label), Pages: f.pages, Counts: f.old.Plus(f.young)})
+	}
+	return out
+}
+
+// Snapshot returns the sample in the form that Decode reads.
+func (s *Sampler) Snapshot(name func(file uint64) string) []byte {
+	data, _ := s.Sample(name).Encode() // fails only for types that a Sample does not hold
+	return data
+}
