@@ -1,0 +1,190 @@
+package cache
+
+import (
+	"fmt"
+	"syscall"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// hintState is what users have said about a file.
+type hintState struct {
+	hints       hint.File
+	ranges      rangeMap
+	advice      hint.Advice
+	adviceSpan  hint.Span
+	pinsClaimed int64 // pages that the pins cover, resident or not
+}
+
+func pinLimit(frames int) int64 { return int64(frames / 2) }
+
+// SetHints replaces the hints for the whole file, and applies them to resident
+// pages. If a pin would pass the limit of half the pool, the error wraps ENOSPC
+// and nothing changes.
+func (f *File) SetHints(hints hint.File) error {
+	p := f.pool
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if hints == f.hints {
+		return nil
+	}
+	pins, err := f.checkPins(hints.Pin, f.ranges)
+	if err != nil {
+		return err
+	}
+	if hints.Policy != f.hints.Policy {
+		if err := p.replace.SetPolicy(f.replace, hints.Policy); err != nil {
+			return err
+		}
+	}
+	f.hints = hints
+	f.claimPins(pins)
+	if hints.Mode == hint.On {
+		f.rehint(hint.Whole)
+	} else {
+		f.evict(hint.Whole, true)
+	}
+	return nil
+}
+
+// Hints returns the hints for the whole file.
+func (f *File) Hints() hint.File {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	return f.hints
+}
+
+// SetRanges applies range hints in order, all or none. Past the limit of pins
+// or of ranges, the error wraps ENOSPC.
+func (f *File) SetRanges(changes []hint.Range) error {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	ranges := f.ranges.with(changes)
+	if len(ranges) > hint.MaxRanges {
+		return fmt.Errorf("a file may have %d ranges, not %d: %w", hint.MaxRanges, len(ranges), syscall.ENOSPC)
+	}
+	pins, err := f.checkPins(f.hints.Pin, ranges)
+	if err != nil {
+		return err
+	}
+	f.ranges = ranges
+	f.claimPins(pins)
+	if len(changes) > 8 { // one pass over the file is then cheaper
+		f.rehint(hint.Whole)
+		return nil
+	}
+	for _, change := range changes {
+		f.rehint(change.Span)
+	}
+	return nil
+}
+
+// Ranges returns range hints that would recreate those in force.
+func (f *File) Ranges() []hint.Range {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	return f.ranges.list()
+}
+
+// Advise acts on DontNeed at once, and leaves WillNeed to [File.Load]. Any other
+// advice holds for the span, and replaces the advice that the file had.
+func (f *File) Advise(advice hint.Advice, span hint.Span) {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	switch advice {
+	case hint.WillNeed:
+	case hint.DontNeed:
+		f.evict(span, false)
+	default:
+		f.advice, f.adviceSpan = advice, span
+	}
+}
+
+func (f *File) adviceFor(span hint.Span, write bool) hint.Advice {
+	if write || span.End <= f.adviceSpan.Start || span.Start >= f.adviceSpan.End {
+		return hint.NoAdvice
+	}
+	return f.advice
+}
+
+func (f *File) evict(span hint.Span, evenPinned bool) {
+	for slot := range f.resident(span) {
+		if evenPinned || !f.pool.table.at(slot).is(hintPinned) {
+			f.withdraw(slot)
+			f.expel(slot)
+		}
+	}
+}
+
+func (f *File) pinsNeeded(whole bool, ranges rangeMap) int64 {
+	_, pages := f.pool.pagesOf(0, f.size)
+	if whole {
+		return pages
+	}
+	var pinned, counted int64
+	for _, r := range ranges {
+		if first, end := f.pool.pagesOf(r.Start, min(r.End, f.size)); r.pinned && end > counted {
+			pinned += end - max(first, counted)
+			counted = end
+		}
+	}
+	return pinned
+}
+
+func (f *File) checkPins(whole bool, ranges rangeMap) (int64, error) {
+	p := f.pool
+	pins := f.pinsNeeded(whole, ranges)
+	if total := p.pinsClaimed - f.pinsClaimed + pins; pins > f.pinsClaimed && total > pinLimit(p.frames) {
+		return 0, fmt.Errorf("pins may take %d pages, half of the cache, and this would make %d: %w",
+			pinLimit(p.frames), total, syscall.ENOSPC)
+	}
+	return pins, nil
+}
+
+func (f *File) claimPins(pages int64) {
+	f.pool.pinsClaimed += pages - f.pinsClaimed
+	f.pinsClaimed = pages
+}
+
+// rehint brings resident pages in line with the hints.
+func (f *File) rehint(span hint.Span) {
+	p := f.pool
+	for slot := range f.resident(span) {
+		e := p.table.at(slot)
+		if !e.is(managed) {
+			continue
+		}
+		p.replace.Rehint(slot, f.resolveHint(e))
+		if e.is(hintPinned) && e.frame == 0 && e.pins == 0 {
+			f.drop(slot) // pinned pages are plain: Load brings it back
+		} else {
+			f.settle(slot)
+		}
+	}
+}
+
+// resolveHint works out a managed page's hint. A pinned file that has grown
+// past the limit gets no further pins.
+func (f *File) resolveHint(e *entry) hint.Page {
+	p := f.pool
+	h := hint.Page{Priority: f.hints.Priority, Level: e.level, Pinned: f.hints.Pin}
+	if len(f.ranges) > 0 {
+		f.ranges.applyTo(&h, hint.Span{Start: p.offsetOf(e.page), End: p.offsetOf(e.page + 1)})
+	}
+	h.Pinned = h.Pinned && (e.is(hintPinned) || p.counters.PinnedPages < pinLimit(p.frames))
+	f.setHintPinned(e, h.Pinned)
+	return h
+}
+
+func (f *File) setHintPinned(e *entry, pinned bool) {
+	if pinned == e.is(hintPinned) {
+		return
+	}
+	change := int64(-1)
+	if pinned {
+		change = 1
+	}
+	e.flags = (e.flags ^ hintPinned) &^ packing
+	f.counters.PinnedPages += change
+	f.pool.counters.PinnedPages += change
+}

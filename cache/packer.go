@@ -1,0 +1,299 @@
+package cache
+
+import (
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/tier"
+)
+
+// This file moves pages between frames and the compressed tier. Replacement
+// never learns where a page's bytes are: to it the pool just holds more pages.
+// That is why hints, loops and allocation hold across both tiers.
+
+const (
+	// packedPageOverhead is the bookkeeping for one more resident page, here
+	// and in replacement. It is taken from the frames, to keep the memory bound.
+	packedPageOverhead = 192
+	// packBatch pages are compressed between two holds of the mutex.
+	packBatch = 16
+	// sizingInterval is the least time between two decisions on the tier's size.
+	sizingInterval = 100 * time.Millisecond
+)
+
+type packState = tier.History
+
+// packer is the background work that compresses cold pages.
+type packer struct {
+	store   tier.Store
+	codec   *tier.Codec
+	sizer   tier.Sizer
+	wake    chan struct{} // nil if compression is off
+	awake   bool
+	share   float64 // of the frames, that the tier may take
+	sizedAt time.Time
+	// evictions counts victims that the packer has not made up for. It lets the
+	// packer catch up after a burst in which requests outran it.
+	evictions    int
+	sinceSizing  int // frames taken since the size was last reconsidered
+	compressions int64
+}
+
+// tierFrames lends the arena to the tier.
+type tierFrames struct{ *arena }
+
+func (a tierFrames) Take() int32              { return a.take() }
+func (a tierFrames) Put(frame int32)          { a.put(frame) }
+func (a tierFrames) Bytes(frame int32) []byte { return a.bytes(frame) }
+
+func (p *Pool) startPacker() {
+	k := &p.packer
+	if p.config.Compress == "off" {
+		return
+	}
+	k.store = tier.NewStore(p.config.PageSize, tierFrames{&p.arena})
+	k.codec = tier.NewCodec(p.config.PageSize)
+	k.wake = make(chan struct{}, 1)
+	if p.config.Compress == "on" {
+		k.share = tier.MaxShare
+	}
+	p.background.Go(func() {
+		var batch packWork
+		for {
+			select {
+			case <-p.stop:
+				return
+			case <-k.wake:
+				for p.packSome(&batch) {
+				}
+			}
+		}
+	})
+}
+
+func (p *Pool) tierOverhead() int {
+	return int(p.counters.CompressedPages * packedPageOverhead >> p.pageShift)
+}
+
+func (p *Pool) tierSize() int   { return p.packer.store.Frames() + p.tierOverhead() }
+func (p *Pool) tierTarget() int { return int(p.packer.share * float64(p.frames)) }
+
+// capacity is how many pages the pool holds when its frames are all in use.
+func (p *Pool) capacity() int {
+	return max(p.frames, p.frames-p.tierSize()+int(p.counters.CompressedPages)-p.queues[twinQueue].len)
+}
+
+// hotFrames is how many of the most recently used pages always stay plain.
+func (p *Pool) hotFrames() int { return p.frames / 32 }
+
+// twinLimit is how many restored pages keep their frame when frames are short.
+func (p *Pool) twinLimit() int { return p.hotFrames() }
+
+func (p *Pool) describeTier() report.Tier {
+	return report.Tier{
+		Mode: p.config.Compress, Frames: p.tierSize(), TargetFrames: p.tierTarget(),
+		Ratio: p.packer.sizer.Ratio(), Compressions: p.packer.compressions,
+	}
+}
+
+// offerToTier queues a clean page without pins as the most recently used one.
+func (p *Pool) offerToTier(slot int32) {
+	e := p.table.at(slot)
+	if p.packer.wake == nil || e.frame == 0 {
+		return
+	}
+	// A restored page keeps its copy, so that it need not be compressed again,
+	// unless the tier is meant to shrink or is no longer needed.
+	if e.is(packed) && (e.is(hintPinned) || p.tierSize() > p.tierTarget()+p.hotFrames() || p.freeFrames() > p.frames/2) {
+		p.files[e.file].dropPacked(slot)
+	}
+	switch {
+	case e.is(packed):
+		p.enqueue(slot, twinQueue)
+	case e.is(hintPinned | unpackable | prefetched):
+		p.enqueue(slot, noQueue)
+	default:
+		p.enqueue(slot, plainQueue)
+	}
+}
+
+// dropTwin frees the frame of the coldest page that is also compressed, if there
+// are more than keep such pages.
+func (p *Pool) dropTwin(keep int) bool {
+	twins := &p.queues[twinQueue]
+	if twins.len <= keep {
+		return false
+	}
+	slot := twins.head
+	p.enqueue(slot, noQueue)
+	p.takeFrameBack(p.table.at(slot))
+	return true
+}
+
+// dropPacked makes any compressed copy of a page, finished or not, unreachable.
+func (f *File) dropPacked(slot int32) {
+	p, e := f.pool, f.pool.table.at(slot)
+	if e.is(packed) {
+		p.enqueue(slot, noQueue)
+		p.packer.store.Delete(slot)
+		f.counters.CompressedPages--
+		p.counters.CompressedPages--
+	}
+	e.flags &^= packed | packing | unpackable
+}
+
+// considerPacking is called for each frame that a page takes.
+func (p *Pool) considerPacking() {
+	k := &p.packer
+	if k.wake == nil || k.awake {
+		return
+	}
+	// While the tier is off, a batch now and then keeps the measurements fresh.
+	const probeEvery = 2048
+	k.sinceSizing++
+	short := p.freeFrames() < p.packHeadroom()/2
+	if short && (k.sinceSizing >= min(probeEvery, p.frames/4) || p.wantsPacking()) {
+		k.awake = true
+		k.wake <- struct{}{}
+	}
+}
+
+// packHeadroom is how many frames the packer keeps free, so that a miss finds
+// one instead of evicting.
+func (p *Pool) packHeadroom() int { return max(4, min(p.frames/64, 512)) }
+
+func (p *Pool) wantsPacking() bool {
+	return p.tierSize() < p.tierTarget() && p.queues[plainQueue].len > p.hotFrames() &&
+		int(p.counters.ResidentPages) < tier.MaxGain*p.frames &&
+		(p.freeFrames() < p.packHeadroom() || p.packer.evictions > 0)
+}
+
+// resizeTier decides the tier's share and tells replacement the outcome.
+func (p *Pool) resizeTier() {
+	if k := &p.packer; p.config.Compress == "auto" {
+		k.share = k.sizer.Share(p.frames, p.config.PageSize, packedPageOverhead, p.replace.MissRatio)
+	}
+	p.replace.SetCapacity(p.capacity())
+}
+
+// packWork is one batch, with memory that is reused.
+type packWork struct {
+	slots []int32
+	pages []tier.Page
+	plain []byte
+}
+
+// packSome compresses one batch, and reports whether more is wanted.
+func (p *Pool) packSome(w *packWork) bool {
+	k := &p.packer
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	k.evictions = min(k.evictions, p.frames/4)
+	probing := !p.wantsPacking()
+	p.pickColdPages(w, probing)
+	_ = p.unlocked(func() error {
+		k.codec.Pack(w.pages)
+		return nil
+	})
+	for i, slot := range w.slots {
+		k.compressions++
+		k.sizer.ObservePack(w.pages[i], p.config.PageSize)
+		p.finishPacking(slot, w.pages[i].Packed, probing)
+	}
+	if probing || time.Since(k.sizedAt) >= sizingInterval {
+		k.sizedAt, k.sinceSizing = time.Now(), 0
+		p.resizeTier()
+	}
+	p.replace.SetCapacity(p.capacity())
+	if k.awake = p.wantsPacking(); !k.awake {
+		k.evictions = 0
+	}
+	return k.awake
+}
+
+// pickColdPages copies pages, so that requests never wait for compression: a
+// write or an eviction just clears the packing flag.
+func (p *Pool) pickColdPages(w *packWork, probing bool) {
+	size := p.config.PageSize
+	if w.plain == nil {
+		w.plain = make([]byte, packBatch*size)
+		w.pages = make([]tier.Page, packBatch)
+	}
+	w.slots, w.pages = w.slots[:0], w.pages[:0]
+	cold := &p.queues[plainQueue]
+	want := packBatch
+	if probing {
+		want /= 4
+	}
+	for looked := 0; len(w.slots) < want && cold.len > p.hotFrames() && looked < 16*packBatch; looked++ {
+		slot := cold.head
+		e := p.table.at(slot)
+		f := p.files[e.file]
+		p.enqueue(slot, noQueue)
+		if !probing && (p.replace.Passing(slot) || f.packing.Skip()) {
+			continue
+		}
+		e.flags |= packing
+		i := len(w.slots)
+		w.slots, w.pages = append(w.slots, slot), w.pages[:i+1]
+		w.pages[i].Plain, w.pages[i].File = w.plain[i*size:][:size], f.id
+		copy(w.pages[i].Plain, p.arena.bytes(e.frame))
+	}
+}
+
+// finishPacking swaps a page's frame for its compressed form, which is empty if
+// the page did not shrink enough.
+func (p *Pool) finishPacking(slot int32, small []byte, probing bool) {
+	e := p.table.at(slot)
+	if !e.is(packing) {
+		return
+	}
+	e.flags &^= packing
+	f := p.files[e.file]
+	f.packing.Note(len(small) > 0)
+	switch {
+	case len(small) == 0:
+		e.flags |= unpackable
+		p.enqueue(slot, noQueue)
+	case e.pins > 0 || e.queue != noQueue: // used meanwhile
+	case probing:
+		p.enqueue(slot, plainQueue)
+	default:
+		p.takeFrameBack(e) // first, as the tier may need one
+		p.packer.store.Put(slot, small)
+		e.flags |= packed
+		f.counters.CompressedPages++
+		p.counters.CompressedPages++
+		p.packer.evictions = max(0, p.packer.evictions-1)
+		p.arena.release(p.memoryLimit())
+	}
+}
+
+// restore decompresses r.packed into their frames. A page whose copy is damaged
+// joins r.missing.
+func (f *File) restore(r *Request) {
+	p, k := f.pool, &f.pool.packer
+	for _, slot := range r.packed {
+		e := p.table.at(slot)
+		small := k.store.Get(slot, r.alignedScratch(p.config.PageSize))
+		frame := p.arena.bytes(e.frame)
+		p.mu.Unlock()
+		began := time.Now()
+		err := k.codec.Unpack(frame, small)
+		took := time.Since(began)
+		if err != nil {
+			p.config.Log.Error("a compressed page is damaged, and is read from the device instead; check the machine's memory",
+				"file", f.store, "error", err)
+		}
+		p.mu.Lock()
+		if err != nil {
+			f.dropPacked(slot)
+			f.addMissing(r, slot)
+			continue
+		}
+		k.sizer.ObserveUnpack(took)
+		e.flags &^= loading
+	}
+	r.packed = r.packed[:0]
+	f.changed.Broadcast()
+}

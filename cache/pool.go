@@ -1,0 +1,164 @@
+package cache
+
+import (
+	"fmt"
+	"math/bits"
+	"sync"
+	"syscall"
+
+	"github.com/dbcachefs/dbcachefs/internal/replace"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+)
+
+// spareBytes is memory beyond Config.Size that only loose pages use. With it a
+// dirty victim frees a frame at once, and a backup displaces nothing.
+const spareBytes = 2 << 20
+
+// Pool caches the pages of many files. It is safe for concurrent use.
+type Pool struct {
+	config     Config
+	pageShift  uint
+	canEvict   func(slot int32) bool // bound once, so that a miss allocates nothing
+	stop       chan struct{}
+	background sync.WaitGroup
+
+	mu sync.Mutex
+	// roomMade is signalled when a frame, a pin or a dirty page is given up.
+	roomMade sync.Cond
+	frames   int
+	arena    arena
+	table    table
+	queues   [queueCount]list
+	replace  *replace.Manager
+	files    []*File
+	vacant   []int32 // unused indexes of files
+	counters report.Counters
+
+	looseFrames int // frames of pages that are not managed
+	requestPins int // pins that running requests may hold
+	pinsClaimed int64
+
+	flusher   flusher
+	readAhead readAhead
+	packer    packer
+}
+
+// New returns an empty pool. Close it to free its memory.
+func New(config Config) (*Pool, error) {
+	config, err := config.resolved()
+	if err != nil {
+		return nil, err
+	}
+	frames := int(config.Size / int64(config.PageSize))
+	p := &Pool{
+		config:    config,
+		pageShift: uint(bits.TrailingZeros(uint(config.PageSize))),
+		stop:      make(chan struct{}),
+		frames:    frames,
+		arena:     newArena(config.PageSize, config.Simulated),
+		table:     newTable(frames),
+	}
+	p.roomMade.L = &p.mu
+	p.canEvict = func(slot int32) bool { return p.table.at(slot).pins == 0 }
+	p.replace, err = replace.New(replace.Config{
+		Frames: frames, PageSize: config.PageSize,
+		Policy: config.Policy, Allocator: config.Allocator, Prefetch: !config.NoPrefetch,
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := p.mapFrames(frames); err != nil {
+		p.Close()
+		return nil, err
+	}
+	p.initReadAhead()
+	p.startFlusher()
+	p.startPacker()
+	return p, nil
+}
+
+func (p *Pool) mapFrames(frames int) error {
+	return p.arena.cover(frames + spareBytes/p.config.PageSize)
+}
+
+// Close frees the pool without writing anything: sync its files first. No call
+// may be running or follow.
+func (p *Pool) Close() {
+	close(p.stop)
+	p.background.Wait()
+	p.replace.Close()
+	p.arena.unmap()
+}
+
+// Resize changes the pool's size. Shrinking evicts pages and gives their memory
+// back; dirty ones follow once written. The error wraps ENOSPC if pins would
+// exceed their share of the new size.
+func (p *Pool) Resize(size int64) error {
+	frames, err := p.config.framesFor(size)
+	if err != nil {
+		return err
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if pinned := max(p.pinsClaimed, p.counters.PinnedPages); frames < p.frames && pinned > pinLimit(frames) {
+		return fmt.Errorf("%d pinned pages need a cache of twice that: %w", pinned, syscall.ENOSPC)
+	}
+	if err := p.mapFrames(frames); err != nil {
+		return err
+	}
+	p.frames = frames
+	p.resizeTier()
+	p.roomMade.Broadcast()
+	for step := 1; p.arena.release(p.memoryLimit()) || p.freeFrames() < 0 && p.reclaim(nil); step++ {
+		if step%256 == 0 { // let requests through
+			p.mu.Unlock()
+			p.mu.Lock()
+		}
+	}
+	return nil
+}
+
+// Stats describes the pool.
+func (p *Pool) Stats() report.Mount {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	mode := "back"
+	if p.config.WriteThrough {
+		mode = "through"
+	}
+	return report.Mount{
+		Counters:   p.counters,
+		CacheSize:  p.offsetOf(int64(p.frames)),
+		PageSize:   p.config.PageSize,
+		Frames:     p.frames,
+		FreeFrames: max(0, p.freeFrames()),
+		Files:      len(p.files) - len(p.vacant),
+		Policy:     p.config.Policy,
+		Allocator:  p.config.Allocator,
+		WriteMode:  mode,
+		Tier:       p.describeTier(),
+	}
+}
+
+// Hottest calls visit for the pages worth keeping, roughly hottest first, with
+// the id that their file was added under. visit must not call the pool.
+func (p *Pool) Hottest(visit func(file uint64, page int64)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.replace.Hottest(func(slot int32) bool {
+		if e := p.table.at(slot); !p.replace.Passing(slot) {
+			visit(p.files[e.file].id, e.page)
+		}
+		return true
+	})
+}
+
+func (p *Pool) offsetOf(page int64) int64 { return page << p.pageShift }
+
+// pagesOf returns the pages [first, end) that the bytes [start, stop) touch.
+func (p *Pool) pagesOf(start, stop int64) (first, end int64) {
+	if stop <= start {
+		return 0, 0
+	}
+	return start >> p.pageShift, (stop-1)>>p.pageShift + 1
+}

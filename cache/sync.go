@@ -1,0 +1,133 @@
+package cache
+
+import (
+	"fmt"
+	"syscall"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// syncState tracks which written pages the store has made durable. A sync that
+// fails may have lost any write since the last good one, and a second sync would
+// succeed regardless; so those pages must be written again.
+type syncState struct {
+	epoch        uint64 // stamped on written pages; each sync of the store starts a new one
+	dataSynced   uint64 // the last epoch that is durable
+	fullySynced  uint64 // the same, with the file's metadata
+	syncFailures uint32
+	syncing      bool
+	syncError    error // of the last failed sync
+	unreported   error // of a write-back since the last Sync
+
+	evictedUnsynced pageMark // pages that could not be written again
+	lost            pageMark // such pages at the time of a failed sync
+}
+
+// pageMark sums up a set of pages. It is empty while its epoch is 0.
+type pageMark struct {
+	lowest int64
+	epoch  uint64
+}
+
+func (m *pageMark) add(e *entry) { m.merge(pageMark{e.page, e.syncEpoch}) }
+
+func (m *pageMark) merge(other pageMark) {
+	if m.epoch == 0 {
+		*m = other
+	} else if other.epoch != 0 {
+		m.lowest, m.epoch = min(m.lowest, other.lowest), max(m.epoch, other.epoch)
+	}
+}
+
+func (m *pageMark) truncate(pages int64) {
+	if m.lowest >= pages {
+		*m = pageMark{}
+	}
+}
+
+func (f *File) isUnsynced(e *entry) bool { return e.syncEpoch > f.dataSynced }
+
+// Sync is fsync(2), or fdatasync(2) if dataOnly is set. It fails once after a
+// failed write-back, and for as long as data cannot be written.
+func (f *File) Sync(dataOnly bool) error {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	err := f.sync(hint.Whole, dataOnly)
+	if err == nil {
+		err = f.unreported
+	}
+	f.unreported = nil
+	return err
+}
+
+// SyncRange makes n bytes at off durable, as a write with O_SYNC or O_DSYNC
+// does. Earlier failures of write-back are left for Sync to report.
+func (f *File) SyncRange(off, n int64, dataOnly bool) error {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	return f.sync(hint.Span{Start: off, End: off + n}, dataOnly)
+}
+
+func (f *File) sync(span hint.Span, dataOnly bool) error {
+	failures := f.syncFailures
+	if err := f.writeBack(f.dirtyIn(span)); err != nil {
+		return err
+	}
+	// The store is synced by one caller at a time, for all who were waiting when
+	// it began. Two at once could see one failure, and one of them not report it.
+	epoch := f.epoch
+	for f.syncing {
+		f.changed.Wait()
+	}
+	if f.syncFailures == failures && f.fullySynced < epoch && (!dataOnly || f.dataSynced < epoch) {
+		f.syncStore(dataOnly)
+	}
+	switch {
+	case f.syncFailures != failures:
+		return f.syncError
+	case f.lost.epoch != 0:
+		return fmt.Errorf("a failed sync may have lost data from offset %d on, which had left the cache: %w",
+			f.pool.offsetOf(f.lost.lowest), syscall.EIO)
+	}
+	return nil
+}
+
+func (f *File) syncStore(dataOnly bool) {
+	epoch := f.epoch
+	f.epoch++
+	f.syncing = true
+	err := f.pool.unlocked(func() error { return f.store.Sync(dataOnly) })
+	f.syncing = false
+	f.changed.Broadcast()
+	if err != nil {
+		f.syncFailures++
+		f.syncError = err
+		f.redirty()
+		f.noteWriteBack(err)
+		return
+	}
+	f.dataSynced = epoch
+	if !dataOnly {
+		f.fullySynced = epoch
+	}
+	if f.evictedUnsynced.epoch <= epoch {
+		f.evictedUnsynced = pageMark{}
+	}
+}
+
+func (f *File) redirty() {
+	p := f.pool
+	f.lost.merge(f.evictedUnsynced)
+	for slot := range f.resident(hint.Whole) {
+		e := p.table.at(slot)
+		if !f.isUnsynced(e) {
+			continue
+		}
+		if e.frame == 0 || e.is(loading) { // only a compressed copy is left
+			f.lost.add(e)
+			continue
+		}
+		f.dropPacked(slot)
+		f.setDirty(slot, blocksTouching(0, p.config.PageSize))
+	}
+}

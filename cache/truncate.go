@@ -1,0 +1,131 @@
+package cache
+
+import (
+	"math"
+	"math/bits"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// exclusively runs change with no pin held and no I/O running on the file.
+func (f *File) exclusively(change func() error) error {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	f.closeGate()
+	defer f.openGate()
+	return change()
+}
+
+// Truncate sets the size of the file and of its store.
+func (f *File) Truncate(size int64) error {
+	if size < 0 {
+		return syscall.EINVAL
+	}
+	return f.exclusively(func() error {
+		if err := f.truncateStore(size); err != nil {
+			return err
+		}
+		f.zero(hint.Span{Start: size, End: math.MaxInt64})
+		f.setSize(size)
+		_, pages := f.pool.pagesOf(0, size)
+		f.evictedUnsynced.truncate(pages)
+		f.lost.truncate(pages)
+		return nil
+	})
+}
+
+func (f *File) truncateStore(size int64) error {
+	err := f.pool.unlocked(func() error { return f.store.Truncate(size) })
+	if err == nil {
+		f.stored = size
+	}
+	return err
+}
+
+// Allocate is fallocate(2) with any of the flags KEEP_SIZE, PUNCH_HOLE and ZERO_RANGE.
+func (f *File) Allocate(mode uint32, off, n int64) error {
+	const zeroing = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_ZERO_RANGE
+	switch {
+	case mode&^(zeroing|unix.FALLOC_FL_KEEP_SIZE) != 0:
+		return syscall.EOPNOTSUPP
+	case off < 0 || n <= 0:
+		return syscall.EINVAL
+	case off > math.MaxInt64-maxPageSize-n:
+		return syscall.EFBIG
+	}
+	span := hint.Span{Start: off, End: off + n}
+	extends := mode&unix.FALLOC_FL_KEEP_SIZE == 0
+	return f.exclusively(func() error {
+		// The dirty page that would have brought the store to size may be about to go.
+		if mode&zeroing != 0 && f.stored < f.size {
+			if err := f.truncateStore(f.size); err != nil {
+				return err
+			}
+		}
+		if err := f.pool.unlocked(func() error { return f.store.Allocate(mode, off, n) }); err != nil {
+			// The store may have done a part of it.
+			if mode&zeroing != 0 {
+				f.dropClean(span)
+			}
+			if extends && span.End > f.size {
+				_ = f.truncateStore(f.size)
+			}
+			return err
+		}
+		if mode&zeroing != 0 {
+			f.zero(span)
+		}
+		if extends {
+			f.stored = max(f.stored, span.End)
+			f.grow(span.End)
+		}
+		return nil
+	})
+}
+
+// Reset tells the cache that the store was changed by someone else, and now has
+// the given size. Clean pages are dropped; dirty ones will overwrite the change.
+func (f *File) Reset(size int64) {
+	_ = f.exclusively(func() error {
+		f.dropClean(hint.Whole)
+		f.stored = size
+		for page := range f.dirty {
+			blocks := bits.Len16(f.pool.table.at(f.pool.table.find(f.index, page)).dirty)
+			size = max(size, min(f.size, f.pool.offsetOf(page)+int64(blocks*blockSize)))
+		}
+		f.zero(hint.Span{Start: size, End: math.MaxInt64})
+		f.setSize(size)
+		return nil
+	})
+}
+
+func (f *File) dropClean(span hint.Span) {
+	for slot := range f.resident(span) {
+		if f.pool.table.at(slot).dirty == 0 {
+			f.drop(slot)
+		}
+	}
+}
+
+// zero makes the cache agree with a store in which the span now reads as zeros.
+func (f *File) zero(span hint.Span) {
+	p := f.pool
+	for slot := range f.resident(span) {
+		e := p.table.at(slot)
+		from, to := p.within(e.page, span)
+		switch {
+		case to-from == p.config.PageSize:
+			f.discard(slot)
+		case e.frame == 0:
+			f.drop(slot)
+		default:
+			clear(p.arena.bytes(e.frame)[from:to])
+			f.dropPacked(slot)
+			f.setDirty(slot, e.dirty&^blockMask((from+blockSize-1)/blockSize, to/blockSize))
+			f.settle(slot)
+		}
+	}
+}

@@ -1,0 +1,184 @@
+package cache
+
+import (
+	"errors"
+	"math"
+	"syscall"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// Write puts src into the file at off. The bytes are durable after the next
+// Sync. After an error, any part of them may have been written.
+func (f *File) Write(r *Request, src []byte, off int64) error {
+	return f.write(r, src, off, int64(len(src)))
+}
+
+// WriteAt is Write for a caller without a Request.
+func (f *File) WriteAt(src []byte, off int64, stream uint32) (int, error) {
+	r := borrowRequest(stream)
+	defer requests.Put(r)
+	if err := f.Write(r, src, off); err != nil {
+		return 0, err
+	}
+	return len(src), nil
+}
+
+// write takes a nil src from a simulated pool.
+func (f *File) write(r *Request, src []byte, off, n int64) error {
+	switch {
+	case off < 0 || n < 0:
+		return syscall.EINVAL
+	case n == 0:
+		return nil
+	case off > math.MaxInt64-maxPageSize-n:
+		return syscall.EFBIG
+	}
+	p := f.pool
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	defer p.checkFile(f)
+	// A request that is large for the pool goes in parts, to keep the dirty limit.
+	for step := p.offsetOf(int64(max(1, p.frames/8))); n > 0; {
+		part := n
+		if src != nil {
+			part = min(n, step-off%int64(p.config.PageSize))
+		}
+		if err := f.writePart(r, src, hint.Span{Start: off, End: off + part}); err != nil {
+			return err
+		}
+		if off, n = off+part, n-part; src != nil {
+			src = src[part:]
+		}
+	}
+	return nil
+}
+
+func (f *File) writePart(r *Request, src []byte, span hint.Span) error {
+	p := f.pool
+	first, end := p.pagesOf(span.Start, span.End)
+	if err := f.throttle(r); err != nil {
+		return err
+	}
+	f.enter(r)
+	through := p.config.WriteThrough || f.hints.Mode != hint.On
+	err := p.unlocked(func() error {
+		start := span.Start &^ (blockSize - 1)
+		return f.store.Reserve(start, (span.End+blockSize-1)&^(blockSize-1)-start)
+	})
+	if errors.Is(err, errors.ErrUnsupported) {
+		through, err = true, nil
+	}
+	if err == nil {
+		loose := f.begin(r, span, true)
+		for page := first; page < end && err == nil; page++ {
+			err = f.writePage(r, page, src, span, loose)
+		}
+		f.learnLevels(first, end)
+	}
+	f.leave()
+	if err != nil || !through || src == nil {
+		return err
+	}
+	r.willWait()
+	return f.writeBack(f.dirtyIn(span))
+}
+
+// writePage copies under the pool's mutex, which spares writers any claim on a
+// page that a reader or write-back would have to wait for.
+func (f *File) writePage(r *Request, page int64, src []byte, span hint.Span, loose bool) error {
+	p := f.pool
+	from, to := p.within(page, span)
+	slot, err := f.writablePage(r, page, from, to, loose)
+	if err != nil {
+		return err
+	}
+	e := p.table.at(slot)
+	start := p.offsetOf(page)
+	f.grow(start + int64(to))
+	if src == nil {
+		f.stored = f.size
+	} else {
+		copy(p.arena.bytes(e.frame)[from:to], src[start+int64(from)-span.Start:])
+		f.dropPacked(slot)
+		f.setDirty(slot, e.dirty|blocksTouching(from, to))
+	}
+	if len(r.pinned) > 0 {
+		f.unpinAll(r)
+	} else {
+		f.reference(r, slot, loose)
+		f.settle(slot)
+	}
+	return nil
+}
+
+// writablePage returns a page that may be changed at once, and whose bytes
+// outside [from, to) are right. If those had to be fetched, r has it pinned.
+func (f *File) writablePage(r *Request, page int64, from, to int, loose bool) (int32, error) {
+	p := f.pool
+	start := p.offsetOf(page)
+	for {
+		slot := p.table.find(f.index, page)
+		e := p.table.at(slot)
+		partial := from > 0 || to < p.config.PageSize
+		keepsStored := from > 0 && start < f.stored || to < p.config.PageSize && start+int64(to) < f.stored
+		switch {
+		case e.is(loading | writing):
+			f.awaitPage(r)
+		case e.frame != 0:
+			return slot, nil
+		case !p.config.Simulated && (slot == 0 && keepsStored || slot != 0 && partial):
+			if err := f.pinPages(r, page, page+1, loose, false); err != nil {
+				return 0, err
+			}
+		default:
+			if slot != 0 {
+				f.pin(slot) // so that it does not become its own victim
+			}
+			room := p.makeRoom(f, loose && slot == 0)
+			if slot != 0 {
+				e.pins--
+			}
+			switch {
+			case !room:
+				if err := p.awaitRoom(r); err != nil {
+					return 0, err
+				}
+			case slot != 0:
+				p.giveFrame(e)
+				return slot, nil
+			default:
+				slot = f.newPage(page)
+				if partial {
+					clear(p.arena.bytes(p.table.at(slot).frame))
+				}
+				return slot, nil
+			}
+		}
+	}
+}
+
+// blocksTouching is the dirty mask for the bytes [from, to) of a page.
+func blocksTouching(from, to int) uint16 {
+	return blockMask(from/blockSize, (to+blockSize-1)/blockSize)
+}
+
+func blockMask(first, end int) uint16 {
+	if end <= first {
+		return 0
+	}
+	return uint16(1<<end - 1<<first)
+}
+
+func (f *File) grow(size int64) {
+	if size > f.size {
+		f.setSize(size)
+	}
+}
+
+func (f *File) setSize(size int64) {
+	f.size = size
+	if f.hints.Pin {
+		f.claimPins(f.pinsNeeded(true, nil))
+	}
+}

@@ -1,0 +1,221 @@
+package cache
+
+import (
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// parallelWrites is the queue depth of one write-back. A network volume takes a
+// millisecond for each write, so one at a time would not reach its IOPS.
+const parallelWrites = 8
+
+// dirtyState is what a file knows of its dirty pages.
+type dirtyState struct {
+	dirty      map[int64]struct{}
+	dirtySince time.Time
+	victims    []int64 // dirty pages that have been evicted
+	flushing   bool    // a background write-back is running or queued
+	// failure is the last write-back's error. While it is set, the flusher
+	// tries again only from retryAt on.
+	failure error
+	retryAt time.Time
+}
+
+func (f *File) setDirty(slot int32, mask uint16) {
+	p, e := f.pool, f.pool.table.at(slot)
+	was := e.dirty
+	e.dirty = mask
+	switch {
+	case was == 0 && mask != 0:
+		p.enqueue(slot, noQueue)
+		if f.dirty == nil {
+			f.dirty, f.dirtySince = map[int64]struct{}{}, time.Now()
+			p.flusher.files[f] = struct{}{}
+		}
+		f.dirty[e.page] = struct{}{}
+		f.counters.DirtyPages++
+		p.counters.DirtyPages++
+		if !p.flusher.ticking || p.counters.DirtyPages == p.flushThreshold()+1 {
+			p.wakeFlusher()
+		}
+	case was != 0 && mask == 0:
+		delete(f.dirty, e.page)
+		f.counters.DirtyPages--
+		p.counters.DirtyPages--
+		if len(f.dirty) == 0 {
+			f.dirty, f.victims, f.failure = nil, nil, nil
+			delete(p.flusher.files, f)
+		}
+		p.roomMade.Broadcast()
+	}
+}
+
+// dirtyIn lists the dirty pages that touch a span, in no order.
+func (f *File) dirtyIn(span hint.Span) []int64 {
+	first, end := f.pool.pagesOf(span.Start, span.End)
+	if end-first >= int64(len(f.dirty)) {
+		pages := slices.AppendSeq(make([]int64, 0, len(f.dirty)), maps.Keys(f.dirty))
+		return slices.DeleteFunc(pages, func(page int64) bool { return page < first || page >= end })
+	}
+	var pages []int64
+	for page := first; page < end; page++ {
+		if _, dirty := f.dirty[page]; dirty {
+			pages = append(pages, page)
+		}
+	}
+	return pages
+}
+
+// Flush hands every page that is dirty now to the store, without asking the
+// store to make it durable.
+func (f *File) Flush() error {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	return f.writeBack(f.dirtyIn(hint.Whole))
+}
+
+// writeBack writes those of the pages that are still dirty, neighbours together.
+// When it succeeds, what they held at its start is in the store.
+func (f *File) writeBack(pages []int64) error {
+	if len(pages) == 0 {
+		return nil
+	}
+	p := f.pool
+	runs := 1
+	p.mu.Unlock()
+	slices.Sort(pages)
+	for i := 1; i < len(pages); i++ {
+		if pages[i] != pages[i-1]+1 || i%(maxRunBytes/p.config.PageSize) == 0 {
+			runs++
+		}
+	}
+
+	var failure error // guarded by p.mu, like pages
+	work := func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		for len(pages) > 0 && failure == nil {
+			if err := f.writeRun(&pages); err != nil {
+				failure = err
+			}
+		}
+	}
+	var others sync.WaitGroup
+	for range min(runs, parallelWrites) - 1 {
+		others.Go(work)
+	}
+	work()
+	others.Wait()
+	p.mu.Lock()
+	f.noteWriteBack(failure)
+	return failure
+}
+
+func (f *File) noteWriteBack(err error) {
+	p := f.pool
+	if err == nil {
+		f.failure = nil
+		return
+	}
+	f.counters.WriteErrors++
+	p.counters.WriteErrors++
+	if f.failure == nil {
+		// A log that blocks must not hold the pool.
+		p.background.Go(func() {
+			p.config.Log.Error("write-back failed; the pages stay dirty and will be tried again",
+				"file", f.store, "error", err)
+		})
+	}
+	f.unreported = err
+	if f.dirty != nil {
+		f.failure, f.retryAt = err, time.Now().Add(retryInterval)
+		p.flusher.lastError = err
+	}
+	p.roomMade.Broadcast()
+}
+
+// writeRun takes one run of neighbours off the sorted list and writes it.
+func (f *File) writeRun(pages *[]int64) error {
+	p := f.pool
+	f.enterFirst()
+	defer f.leave()
+	var run []int32
+	for len(*pages) > 0 && len(run) < maxRunBytes/p.config.PageSize {
+		page := (*pages)[0]
+		if len(run) > 0 && page != p.table.at(run[0]).page+int64(len(run)) {
+			break
+		}
+		slot := p.table.find(f.index, page)
+		if slot != 0 && p.table.at(slot).is(writing) {
+			if len(run) > 0 {
+				break
+			}
+			f.changed.Wait() // that write may fail, and leave the page to us
+			continue
+		}
+		*pages = (*pages)[1:]
+		if slot != 0 && p.table.at(slot).dirty != 0 {
+			p.table.at(slot).flags |= writing
+			run = append(run, slot)
+		}
+	}
+
+	syncFailures := f.syncFailures
+	err := f.writeBlocks(run)
+	for _, slot := range run {
+		e := p.table.at(slot)
+		e.flags &^= writing
+		// A sync that failed meanwhile may have lost this very write.
+		if err == nil && f.syncFailures == syncFailures {
+			e.syncEpoch = f.epoch
+			f.setDirty(slot, 0)
+			f.settle(slot)
+		}
+	}
+	f.changed.Broadcast()
+	return err
+}
+
+// writeBlocks writes only the dirty blocks of a run, so that large pages do not
+// fill holes, and stops at the end of the file.
+func (f *File) writeBlocks(run []int32) error {
+	p := f.pool
+	type extent struct {
+		hint.Span
+		bufs [][]byte
+	}
+	var extents []extent
+	for _, slot := range run {
+		e := p.table.at(slot)
+		for block := 0; block*blockSize < p.config.PageSize; block++ {
+			start := p.offsetOf(e.page) + int64(block*blockSize)
+			if e.dirty&(1<<block) == 0 || start >= f.size {
+				continue
+			}
+			if len(extents) == 0 || extents[len(extents)-1].End != start {
+				extents = append(extents, extent{Span: hint.Span{Start: start}})
+			}
+			x := &extents[len(extents)-1]
+			x.End = min(start+blockSize, f.size)
+			x.bufs = append(x.bufs, p.arena.bytes(e.frame)[block*blockSize:][:x.End-start])
+		}
+	}
+	for _, x := range extents {
+		p.mu.Unlock()
+		calls, err := transfer(f.store.WriteAt, x.bufs, x.Start, int(x.End-x.Start))
+		p.mu.Lock()
+		f.counters.BackingWrites += int64(calls)
+		p.counters.BackingWrites += int64(calls)
+		if err != nil {
+			return err
+		}
+		f.counters.BackingWriteBytes += x.End - x.Start
+		p.counters.BackingWriteBytes += x.End - x.Start
+		f.stored = max(f.stored, x.End)
+	}
+	return nil
+}
