@@ -35,7 +35,7 @@ func (c command) synopsis(flags *pflag.FlagSet) string {
 	if flags.HasFlags() {
 		return "dbcachefs " + c.name + " [flags] " + c.operands
 	}
-	return "dbcachefs " + c.name + " " + c.operands
+	return strings.TrimSpace("dbcachefs " + c.name + " " + c.operands)
 }
 
 func (c command) help(flags *pflag.FlagSet) string {

@@ -14,7 +14,11 @@ import (
 
 // commands are listed in this order by --help.
 func commands() []command {
-	return []command{}
+	return []command{
+		statsCommand(),
+		manualCommand(),
+		completionCommand(),
+	}
 }
 
 // Exit statuses.
@@ -24,15 +28,26 @@ const (
 )
 
 func main() {
-	err := dispatch(os.Args[1:])
+	args, err := commandLine(os.Args)
+	if err == nil {
+		err = dispatch(args)
+	}
 	if err == nil {
 		return
 	}
-	fmt.Fprintln(os.Stderr, "dbcachefs:", display.Line(strings.ReplaceAll(err.Error(), "\n", "; ")))
+	if reported, ok := errors.AsType[reportedError](err); ok {
+		os.Exit(reported.status)
+	}
+	note(err.Error())
 	if _, wrongUsage := errors.AsType[usageError](err); wrongUsage {
 		os.Exit(exitUsage)
 	}
 	os.Exit(exitFailure)
+}
+
+// note prints one line on standard error.
+func note(message string) {
+	fmt.Fprintln(os.Stderr, "dbcachefs:", display.Line(strings.ReplaceAll(message, "\n", "; ")))
 }
 
 func dispatch(args []string) error {
@@ -52,12 +67,19 @@ func dispatch(args []string) error {
 		}
 		name, rest = rest[0], []string{"--help"}
 	}
-	for _, c := range commands() {
-		if c.name == name {
-			return c.execute(rest)
-		}
+	if c := findCommand(name); c != nil {
+		return c.execute(rest)
 	}
 	return usagef("unknown command %q; see dbcachefs --help", name)
+}
+
+func findCommand(name string) *command {
+	for _, c := range commands() {
+		if c.name == name {
+			return &c
+		}
+	}
+	return nil
 }
 
 // A command is one subcommand.
@@ -76,6 +98,13 @@ func (c command) newFlagSet() *pflag.FlagSet {
 	flags := pflag.NewFlagSet(c.name, pflag.ContinueOnError)
 	flags.SortFlags = false
 	flags.Usage = func() {}
+	return flags
+}
+
+// flags returns the command's flags, for describing them.
+func (c command) flags() *pflag.FlagSet {
+	flags := c.newFlagSet()
+	c.setup(flags)
 	return flags
 }
 
@@ -103,3 +132,8 @@ type usageError struct{ error }
 func usagef(format string, args ...any) error {
 	return usageError{fmt.Errorf(format, args...)}
 }
+
+// A reportedError ends the program with its status, and nothing more to say.
+type reportedError struct{ status int }
+
+func (e reportedError) Error() string { return fmt.Sprint("exit status ", e.status) }

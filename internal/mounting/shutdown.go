@@ -1,9 +1,12 @@
 package mounting
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
+	"strconv"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -20,6 +23,9 @@ const (
 // ErrMountedElsewhere means that a bind mount or another mount namespace keeps
 // a detached filesystem, and its daemon, alive.
 var ErrMountedElsewhere = errors.New("it is still mounted elsewhere (a bind mount or a container), where the daemon keeps serving it")
+
+// ErrDaemonFailed means that the daemon's last flush, or the daemon itself, failed.
+var ErrDaemonFailed = errors.New("its daemon ended with an error, so writes may be lost; see its log")
 
 // FlushMappings hands the daemon the dirty pages of shared mappings, which
 // live in the kernel's cache.
@@ -60,7 +66,29 @@ func (m Mount) Shutdown(daemonPID int) error {
 	for !readable(daemon, time.Minute) {
 		continue // a slow device takes as long as it takes
 	}
+	if exitStatus(daemon, daemonPID) != 0 {
+		return fmt.Errorf("%s is unmounted, but %w", m.Mountpoint, ErrDaemonFailed)
+	}
 	return nil
+}
+
+// exitStatus is the wait status of a process that has ended and is not our
+// child, or 0 if that is unknown. /proc has it until the process is reaped,
+// and from Linux 6.15 on the pidfd has it afterwards.
+func exitStatus(pidfd, pid int) int {
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	// The fields that follow the name are numbered from 3 in proc(5).
+	const stateField, exitField = 3 - 3, 52 - 3
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	if len(fields) > exitField && fields[stateField] == "Z" {
+		status, _ := strconv.Atoi(fields[exitField])
+		return status
+	}
+	info := unix.PidfdInfo{Mask: unix.PIDFD_INFO_EXIT}
+	if unix.IoctlPidfdInfo(pidfd, &info) != nil || info.Mask&unix.PIDFD_INFO_EXIT == 0 {
+		return 0
+	}
+	return int(info.Exit_code)
 }
 
 // openDaemon returns a pidfd, unless pid is a number of another PID namespace.
@@ -72,12 +100,20 @@ func openDaemon(pid int) (int, error) {
 	return unix.PidfdOpen(pid, 0)
 }
 
-func (m Mount) detachWhenIdle() error {
+// WhenIdle calls unmount again, for a short while, if it fails with EBUSY.
+func WhenIdle(unmount func() error) error {
 	for range busyRetries {
-		if err := Detach(m.Mountpoint); !errors.Is(err, unix.EBUSY) {
+		if err := unmount(); !errors.Is(err, unix.EBUSY) {
 			return err
 		}
 		time.Sleep(busyPause)
+	}
+	return unmount()
+}
+
+func (m Mount) detachWhenIdle() error {
+	if err := WhenIdle(func() error { return Detach(m.Mountpoint) }); !errors.Is(err, unix.EBUSY) {
+		return err
 	}
 	if u, found := findUser(m.Mountpoint); found {
 		return fmt.Errorf("%s is busy and stays mounted: %s uses %s; stop it, then unmount again", m.Mountpoint, u, u.path)

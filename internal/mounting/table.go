@@ -98,3 +98,20 @@ func (m Mount) Stale() bool {
 	err := unix.Statfs(m.Mountpoint, &fs)
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
 }
+
+// CheckLive fails if the mount is stale.
+func (m Mount) CheckLive() error {
+	if m.Stale() {
+		return fmt.Errorf("the daemon of %s is gone; stop the database, then mount again or run `dbcachefs unmount %[1]s`", m.Mountpoint)
+	}
+	return nil
+}
+
+// LiveAt is At for a mount that is being served.
+func LiveAt(path string) (Mount, error) {
+	m, err := At(path)
+	if err != nil {
+		return Mount{}, err
+	}
+	return m, m.CheckLive()
+}
