@@ -76,6 +76,7 @@ func (f *File) Remove(deleted bool) {
 	for slot := range f.resident(hint.Whole) {
 		f.discard(slot)
 	}
+	f.forgetTrees()
 	p.pinsClaimed -= f.pinsClaimed
 	p.replace.RemoveFile(f.replace, deleted)
 	p.files[f.index] = nil

@@ -163,14 +163,19 @@ func (f *File) rehint(span hint.Span) {
 	}
 }
 
+// wantedHint is what the hints ask for a page, whatever the limit of pins.
+func (f *File) wantedHint(e *entry) hint.Page {
+	h := hint.Page{Priority: f.hints.Priority, Level: e.level, Pinned: f.hints.Pin, Weight: f.hints.Weight}
+	if len(f.ranges) > 0 {
+		f.ranges.applyTo(&h, hint.Span{Start: f.pool.offsetOf(e.page), End: f.pool.offsetOf(e.page + 1)})
+	}
+	return h
+}
+
 // resolveHint works out a managed page's hint. A pinned file that has grown
 // past the limit gets no further pins.
 func (f *File) resolveHint(e *entry) hint.Page {
-	p := f.pool
-	h := hint.Page{Priority: f.hints.Priority, Level: e.level, Pinned: f.hints.Pin}
-	if len(f.ranges) > 0 {
-		f.ranges.applyTo(&h, hint.Span{Start: p.offsetOf(e.page), End: p.offsetOf(e.page + 1)})
-	}
+	p, h := f.pool, f.wantedHint(e)
 	h.Pinned = h.Pinned && (e.is(hintPinned) || p.counters.PinnedPages < pinLimit(p.frames))
 	f.setHintPinned(e, h.Pinned)
 	return h

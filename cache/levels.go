@@ -1,16 +1,143 @@
 package cache
 
-import "github.com/dbcachefs/dbcachefs/internal/report"
+import (
+	"github.com/dbcachefs/dbcachefs/internal/btree"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// This file gives pages the level that their own bytes show. Pool.mu is held throughout.
+
+// relabelStep is how many older pages get a new look at each miss or write once
+// a tree has changed its height. One pass over all of them would stall the pool.
+const relabelStep = 16
 
 // levelState is what a file's pages have shown of its B-trees.
-type levelState struct{}
+type levelState struct {
+	forest *btree.Forest        // nil for most files
+	leaves map[btree.TreeID]int // managed pages that are part of a leaf
+	stale  int                  // pages at the head of File.pages that await a new look
+}
 
-// learnLevels is called with Pool.mu held after the pages [first, end) were read
-// from the store or written to. Some may be absent, loose, loading or without a
-// frame. It may set entry.level and then pass resolveHint's result to Rehint.
-func (f *File) learnLevels(first, end int64) {}
+// plainBytes is a file as a [btree.Source].
+type plainBytes File
+
+func (f *plainBytes) Bytes(off int64) []byte {
+	p := f.pool
+	e := p.table.at(p.table.find(f.index, off>>p.pageShift))
+	if e.frame == 0 || e.is(loading) {
+		return nil
+	}
+	return p.arena.bytes(e.frame)[off-p.offsetOf(e.page):]
+}
+
+// learnLevels is called after the pages [first, end) were read from the store or
+// written to. A file without trees pays for a look at one page's header.
+func (f *File) learnLevels(first, end int64) {
+	p, l := f.pool, &f.levels
+	if p.config.Simulated {
+		return
+	}
+	if l.forest != nil && first == 0 && l.forest.Outdated() {
+		f.forgetTrees()
+	}
+	if l.forest == nil {
+		if l.forest = p.trees.Recognize((*plainBytes)(f), p.offsetOf(first)); l.forest == nil {
+			return
+		}
+		l.stale = f.pages.len
+	}
+	for page := first; page < end; {
+		page = f.label(page, l.forest.Learn)
+	}
+	f.relabel(relabelStep)
+}
+
+func (f *File) relabel(limit int) {
+	t, l := &f.pool.table, &f.levels
+	if l.forest.Reshaped() {
+		l.stale = f.pages.len
+	}
+	for l.stale = min(l.stale, f.pages.len); l.stale > 0 && limit > 0; l.stale, limit = l.stale-1, limit-1 {
+		slot := f.pages.head
+		t.unlink(&f.pages, byFile, slot)
+		t.push(&f.pages, byFile, slot)
+		f.label(t.at(slot).page, l.forest.Place)
+	}
+}
+
+// label sets the level of a page, and of all that share a database page with it,
+// and returns the page after those. A page that holds several database pages
+// takes the level of the one nearest to a root.
+func (f *File) label(page int64, placeAt func(off int64) (btree.Place, bool)) (end int64) {
+	p := f.pool
+	size := f.levels.forest.PageSize()
+	unit := max(size, int64(p.config.PageSize))
+	start := p.offsetOf(page) &^ (unit - 1)
+	first, end := p.pagesOf(start, start+unit)
+	var best btree.Place
+	for off := start; off < start+unit; off += size {
+		place, ok := placeAt(off)
+		if !ok {
+			return end
+		}
+		if best.Level == 0 || place.Level != 0 && place.Level < best.Level {
+			best = place
+		}
+	}
+	if size < unit {
+		best.LeafOf = 0
+	}
+	for page := first; page < end; page++ {
+		if slot := p.table.find(f.index, page); slot != 0 {
+			f.setPlace(slot, best)
+		}
+	}
+	return end
+}
+
+func (f *File) setPlace(slot int32, place btree.Place) {
+	e, l := f.pool.table.at(slot), &f.levels
+	moved := e.level != place.Level
+	e.level = place.Level
+	if !e.is(managed) {
+		return
+	}
+	if e.leafOf != place.LeafOf {
+		f.forgetLevel(e)
+		if e.leafOf = place.LeafOf; e.leafOf != 0 {
+			if l.leaves == nil {
+				l.leaves = map[btree.TreeID]int{}
+			}
+			l.leaves[e.leafOf]++
+		}
+	}
+	if moved {
+		f.pool.replace.Rehint(slot, f.placedHint(e))
+	}
+}
+
+// placedHint is resolveHint for a page whose pin must stay as it is.
+func (f *File) placedHint(e *entry) hint.Page {
+	h := f.wantedHint(e)
+	h.Pinned = e.is(hintPinned)
+	return h
+}
 
 // forgetLevel is called when a page stops being managed.
-func (f *File) forgetLevel(e *entry) {}
+func (f *File) forgetLevel(e *entry) {
+	if e.leafOf == 0 {
+		return
+	}
+	if f.levels.leaves[e.leafOf]--; f.levels.leaves[e.leafOf] == 0 {
+		delete(f.levels.leaves, e.leafOf)
+	}
+	e.leafOf = 0
+}
 
-func (f *File) describeTree() *report.Tree { return nil }
+// forgetTrees is called when the file's content is gone.
+func (f *File) forgetTrees() {
+	if l := &f.levels; l.forest != nil {
+		l.forest.Close()
+		l.forest = nil
+	}
+}

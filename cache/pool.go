@@ -6,6 +6,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/dbcachefs/dbcachefs/internal/btree"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
@@ -30,6 +31,7 @@ type Pool struct {
 	table    table
 	queues   [queueCount]list
 	replace  *replace.Manager
+	trees    *btree.Memory
 	files    []*File
 	vacant   []int32 // unused indexes of files
 	counters report.Counters
@@ -57,6 +59,7 @@ func New(config Config) (*Pool, error) {
 		frames:    frames,
 		arena:     newArena(config.PageSize, config.Simulated),
 		table:     newTable(frames),
+		trees:     btree.NewMemory(config.Size),
 	}
 	p.roomMade.L = &p.mu
 	p.canEvict = func(slot int32) bool { return p.table.at(slot).pins == 0 }

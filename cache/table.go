@@ -1,6 +1,10 @@
 package cache
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/dbcachefs/dbcachefs/internal/btree"
+)
 
 type pageFlags uint16
 
@@ -45,8 +49,9 @@ type entry struct {
 	pins      int32
 	links     [2]struct{ prev, next int32 }
 	flags     pageFlags
-	dirty     uint16 // a bit for each block
-	level     uint8  // read from the page's content; 0 if unknown
+	dirty     uint16       // a bit for each block
+	leafOf    btree.TreeID // set while the page is counted in levelState.leaves
+	level     uint8        // read from the page's content; 0 if unknown
 	queue     queueID
 }
 

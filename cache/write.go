@@ -178,6 +178,9 @@ func (f *File) grow(size int64) {
 
 func (f *File) setSize(size int64) {
 	f.size = size
+	if size == 0 {
+		f.forgetTrees()
+	}
 	if f.hints.Pin {
 		f.claimPins(f.pinsNeeded(true, nil))
 	}

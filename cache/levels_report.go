@@ -1,0 +1,79 @@
+package cache
+
+import (
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+)
+
+// relabelForReport bounds the work of bringing levels up to date for a report,
+// to a few milliseconds.
+const relabelForReport = 1 << 14
+
+// describeTree reports the tree that range hints outline, or else the tallest
+// that the file's pages have shown. It is nil if there is neither.
+func (f *File) describeTree() *report.Tree {
+	if f.removed() {
+		return nil
+	}
+	levels, resident := f.hintedTree()
+	if levels == 0 && f.levels.forest != nil {
+		levels, resident = f.learnedTree()
+	}
+	if levels == 0 {
+		return nil
+	}
+	worst := levels - resident
+	best := max(worst-1, 0)
+	update := report.Interval{Best: best, Worst: 2 * worst}
+	return &report.Tree{
+		Levels: levels, ResidentLevels: resident,
+		Lookup: report.Interval{Best: best, Worst: worst}, Insert: update, Delete: update,
+	}
+}
+
+func (f *File) hintedTree() (levels, resident int) {
+	for _, r := range f.ranges {
+		if r.Start < f.size {
+			levels = max(levels, int(r.level))
+		}
+	}
+	resident = levels
+	for _, r := range f.ranges {
+		if r.level != 0 && int(r.level) <= resident && !f.holds(r.Span) {
+			resident = int(r.level) - 1
+		}
+	}
+	return levels, resident
+}
+
+func (f *File) learnedTree() (levels, resident int) {
+	f.relabel(relabelForReport)
+	size := f.levels.forest.PageSize()
+	shape, ok := f.levels.forest.Tallest(func(off int64) bool {
+		return off < f.size && f.holds(hint.Span{Start: off, End: off + size})
+	})
+	if !ok {
+		return 0, 0
+	}
+	_, leafPages := f.pool.pagesOf(0, int64(shape.Leaves)*size)
+	_, filePages := f.pool.pagesOf(0, f.size)
+	if f.counters.ResidentPages >= filePages || leafPages > 0 && int64(f.levels.leaves[shape.Tree]) >= leafPages {
+		return shape.Levels, shape.Levels
+	}
+	return shape.Levels, shape.Resident
+}
+
+// holds reports whether all of the file's pages in the span are resident.
+func (f *File) holds(span hint.Span) bool {
+	p := f.pool
+	first, end := p.pagesOf(span.Start, min(span.End, f.size))
+	if end-first > f.counters.ResidentPages {
+		return false
+	}
+	for page := first; page < end; page++ {
+		if !p.table.at(p.table.find(f.index, page)).is(managed) {
+			return false
+		}
+	}
+	return true
+}
