@@ -16,6 +16,7 @@ import (
 func commands() []command {
 	return []command{
 		statsCommand(),
+		simulateCommand(),
 		manualCommand(),
 		completionCommand(),
 	}

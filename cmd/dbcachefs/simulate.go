@@ -1,0 +1,116 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"math"
+	"os"
+	"text/tabwriter"
+
+	"github.com/spf13/pflag"
+
+	"github.com/dbcachefs/dbcachefs/internal/sim"
+)
+
+func simulateCommand() command {
+	return command{
+		name:     "simulate",
+		operands: "TRACE",
+		summary:  "Replay a trace through the cache, and count its misses",
+		details: "TRACE is a file from mount --trace, or one page number a line; it may be gzipped.\n" +
+			"The replay runs the mount's own engine without data or compression, and is deterministic.",
+		examples: []string{
+			"dbcachefs simulate --frames 65536 requests.csv",
+			"dbcachefs simulate --frames 4096 --page-size 8KiB --prefetch=false --compare requests.csv.gz",
+		},
+		setup: setupSimulate,
+	}
+}
+
+// simulation is one row of simulate's output.
+type simulation struct {
+	Policy    string `json:"policy"`
+	Allocator string `json:"allocator,omitempty"`
+	Frames    int    `json:"frames"`
+	PageSize  int    `json:"page_size"`
+	Prefetch  bool   `json:"prefetch"`
+	sim.Counts
+}
+
+func setupSimulate(flags *pflag.FlagSet) func([]string) error {
+	pageSize, policy, allocator := sizeFlag(4<<10), policyFlag(), allocatorFlag()
+	frames := flags.Int("frames", 0, "pages that the cache holds (required)")
+	flags.Var(&pageSize, "page-size", "size of a page")
+	flags.Var(policy, "policy", policy.usage("which page leaves"))
+	flags.Var(allocator, "allocator", allocator.usage("how files share the frames"))
+	prefetch := flags.Bool("prefetch", true, "read ahead of sequential runs")
+	compare := flags.Bool("compare", false, "run every policy, and Belady's optimum")
+	asJSON := flags.Bool("json", false, "print JSON: an object, or with --compare a list of them")
+	return func(operands []string) error {
+		if *frames < 1 || *frames > math.MaxInt32 {
+			return usagef("give the cache's size in pages with --frames N; see dbcachefs simulate --help")
+		}
+		if *compare && flags.Changed("policy") {
+			return usagef("--compare runs every policy: leave out --policy")
+		}
+		config := sim.Config{
+			Frames: *frames, PageSize: int(pageSize),
+			Policy: policy.value, Allocator: allocator.value, Prefetch: *prefetch,
+		}
+		if err := config.Check(); err != nil {
+			return usageError{err}
+		}
+		trace, err := sim.Load(operands[0], config.PageSize)
+		if err != nil {
+			return err
+		}
+		if *compare {
+			return comparePolicies(config, policy.choices, trace, *asJSON)
+		}
+		row, err := simulate(config, trace)
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return json.NewEncoder(os.Stdout).Encode(row)
+		}
+		return printSimulations(row)
+	}
+}
+
+func simulate(c sim.Config, trace *sim.Trace) (simulation, error) {
+	result, err := sim.Run(c, trace.Requests())
+	return simulation{c.Policy, c.Allocator, c.Frames, c.PageSize, c.Prefetch, result.Counts}, err
+}
+
+func comparePolicies(c sim.Config, policies []string, trace *sim.Trace, asJSON bool) error {
+	// The optimum has the lower limit on a trace's length, so it goes first.
+	best, err := sim.Optimal(c.Frames, c.PageSize, trace.Requests())
+	if err != nil {
+		return err
+	}
+	var rows []simulation
+	for _, c.Policy = range policies {
+		row, err := simulate(c, trace)
+		if err != nil {
+			return err
+		}
+		rows = append(rows, row)
+	}
+	rows = append(rows, simulation{Policy: "optimal", Frames: c.Frames, PageSize: c.PageSize, Counts: best})
+	if asJSON {
+		return json.NewEncoder(os.Stdout).Encode(rows)
+	}
+	return printSimulations(rows...)
+}
+
+func printSimulations(rows ...simulation) error {
+	out := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
+	fmt.Fprintln(out, "POLICY\tPAGE READS\tMISSES\tHIT RATIO\tPREFETCHED\tPAGES FROM STORE\t")
+	for _, row := range rows {
+		hits := 100 * float64(row.PageReads-row.ReadMisses) / float64(max(1, row.PageReads))
+		fmt.Fprintf(out, "%s\t%d\t%d\t%.1f%%\t%d\t%d\t\n",
+			row.Policy, row.PageReads, row.ReadMisses, hits, row.PrefetchedPages, row.BackingPagesRead)
+	}
+	return out.Flush()
+}

@@ -1,0 +1,125 @@
+// Package sim replays requests through the pool that a mount uses, over a store
+// without data. The same input always gives the same counts.
+package sim
+
+import (
+	"fmt"
+	"iter"
+
+	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/replace"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/trace"
+)
+
+// Config describes the simulated pool. An empty name means auto.
+type Config struct {
+	Frames, PageSize  int
+	Policy, Allocator string
+	Prefetch          bool
+	Without           replace.Mechanisms
+}
+
+// Check reports what Run would refuse, before a long trace is read.
+func (c Config) Check() error {
+	s, err := New(c, nil)
+	if err == nil {
+		s.Close()
+	}
+	return err
+}
+
+// Counts are the outcome of a replay. The JSON keys are promised to users.
+type Counts struct {
+	PageReads        int64 `json:"page_reads"`
+	ReadMisses       int64 `json:"read_misses"`
+	BackingPagesRead int64 `json:"backing_pages_read"` // prefetched ones included
+	BackingReads     int64 `json:"backing_reads"`
+	PrefetchedPages  int64 `json:"prefetched_pages"`
+	PrefetchHits     int64 `json:"prefetch_hits"`
+}
+
+// Result holds the counts of all files together, and of each by its number.
+type Result struct {
+	Counts
+	Files []Counts
+}
+
+// Sim is a simulated pool with its files. It serves one goroutine.
+type Sim struct {
+	pool  *cache.Pool
+	files []*cache.File
+}
+
+// New returns an empty pool over files of the given sizes, in bytes.
+func New(c Config, sizes []int64) (*Sim, error) {
+	pool, err := cache.New(cache.Config{
+		Size: int64(c.Frames) * int64(c.PageSize), PageSize: c.PageSize, Simulated: true,
+		Policy: c.Policy, Allocator: c.Allocator, NoPrefetch: !c.Prefetch, Without: c.Without,
+	})
+	if err != nil {
+		return nil, err
+	}
+	s := &Sim{pool: pool}
+	for id, size := range sizes {
+		s.files = append(s.files, pool.Add(uint64(id), Store{}, size))
+	}
+	return s, nil
+}
+
+// Do replays one request.
+func (s *Sim) Do(r trace.Request) error {
+	if err := s.files[r.File].Replay(r.Offset, r.Length, r.Write, r.Stream); err != nil {
+		return fmt.Errorf("replay %d bytes at %d: %w", r.Length, r.Offset, err)
+	}
+	return nil
+}
+
+// File returns a file by its number, for its counters and to give it hints.
+func (s *Sim) File(number int32) *cache.File { return s.files[number] }
+
+// Result returns the counts so far.
+func (s *Sim) Result() Result {
+	result := Result{Counts: countsOf(s.pool.Stats().Counters)}
+	for _, f := range s.files {
+		result.Files = append(result.Files, countsOf(f.Counters()))
+	}
+	return result
+}
+
+// Close frees the pool.
+func (s *Sim) Close() { s.pool.Close() }
+
+// Run replays the requests on an empty pool. It iterates twice: first to find
+// each file's size, which is the end of its furthest request.
+func Run(c Config, requests iter.Seq[trace.Request]) (Result, error) {
+	s, err := New(c, fileSizes(requests))
+	if err != nil {
+		return Result{}, err
+	}
+	defer s.Close()
+	for r := range requests {
+		if err := s.Do(r); err != nil {
+			return Result{}, err
+		}
+	}
+	return s.Result(), nil
+}
+
+func fileSizes(requests iter.Seq[trace.Request]) []int64 {
+	var sizes []int64
+	for r := range requests {
+		for int(r.File) >= len(sizes) {
+			sizes = append(sizes, 0)
+		}
+		sizes[r.File] = max(sizes[r.File], r.Offset+r.Length)
+	}
+	return sizes
+}
+
+func countsOf(c report.Counters) Counts {
+	return Counts{
+		PageReads: c.Hits + c.Misses, ReadMisses: c.Misses, BackingPagesRead: c.Misses + c.PrefetchedPages,
+		BackingReads: c.BackingReads, PrefetchedPages: c.PrefetchedPages, PrefetchHits: c.PrefetchHits,
+	}
+}
