@@ -1,7 +1,9 @@
 package rig
 
 import (
+	"bytes"
 	"encoding/binary"
+	"fmt"
 	"math/rand/v2"
 	"strings"
 )
@@ -40,4 +42,18 @@ func Compressible(seed uint64, n int) []byte {
 		}
 	}
 	return data
+}
+
+// Differ describes the first difference between two contents, or returns nil.
+func Differ(got, want []byte) error {
+	if bytes.Equal(got, want) {
+		return nil
+	}
+	for i := range min(len(got), len(want)) {
+		if got[i] != want[i] {
+			return fmt.Errorf("wrong bytes from %d on: % x, want % x (lengths %d and %d)",
+				i, got[i:min(i+8, len(got))], want[i:min(i+8, len(want))], len(got), len(want))
+		}
+	}
+	return fmt.Errorf("wrong bytes: %d of them, want %d", len(got), len(want))
 }
