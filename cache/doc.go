@@ -24,8 +24,8 @@
 //  6. Whoever holds a pin or does I/O on a file is inside its gate. Truncation
 //     and fallocate close the gate and wait until it is empty.
 //  7. Nobody waits for a frame or a page while holding pages claimed for
-//     writing. Hinted pins take at most half of the frames, and requests and
-//     dirty pages a quarter each, so a frame always comes free.
+//     writing. Hinted pins take at most half of the frames and requests a
+//     quarter, and write-back needs no frame, so one always comes free.
 //
 // One mutex was chosen over sharding because a hit holds it for a small part of
 // a FUSE round trip, and replacement needs one order over all pages.

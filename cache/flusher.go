@@ -33,8 +33,9 @@ type flusher struct {
 func (p *Pool) flushThreshold() int64 { return int64(p.frames / 10) }
 func (p *Pool) dirtyLimit() int64     { return int64(max(1, p.frames/5)) }
 
-// dirtyCeiling stops even the writers of files that have nothing dirty yet.
-func (p *Pool) dirtyCeiling() int64 { return int64(max(2, p.frames/4)) }
+// dirtyCeiling stops even the writers of files that have nothing dirty yet. It
+// is more than one stalled file can reach, so that no other waits for that one.
+func (p *Pool) dirtyCeiling() int64 { return int64(p.frames / 2) }
 
 func (p *Pool) startFlusher() {
 	p.flusher.wake = make(chan struct{}, 1)
@@ -132,12 +133,8 @@ func (f *File) throttle(r *Request) error {
 		if p.counters.DirtyPages < p.dirtyCeiling() {
 			break
 		}
-		stuck := p.stuckPages()
-		if stuck >= int64(p.frames)/2 {
+		if p.stuckPages() >= p.dirtyCeiling() {
 			return p.flusher.lastError
-		}
-		if stuck > 0 || p.flusher.running > 0 && p.counters.DirtyPages < int64(p.frames)/2 {
-			break // waiting could tie this file to a broken or stalled one
 		}
 		p.wakeFlusher()
 		p.roomMade.Wait()

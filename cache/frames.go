@@ -78,7 +78,7 @@ func (p *Pool) dropLingering() bool {
 // awaitRoom waits until makeRoom is worth another try. It fails if only pages
 // that the store refuses stand in the way.
 func (p *Pool) awaitRoom(r *Request) error {
-	if p.flusher.lastError != nil && p.stuckPages() >= int64(p.frames)/2 {
+	if p.flusher.lastError != nil && p.stuckPages() >= p.dirtyCeiling() {
 		return p.flusher.lastError
 	}
 	r.willWait()
