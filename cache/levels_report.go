@@ -3,6 +3,7 @@ package cache
 import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/policy"
 )
 
 // relabelForReport bounds the work of bringing levels up to date for a report,
@@ -22,12 +23,10 @@ func (f *File) describeTree() *report.Tree {
 	if levels == 0 {
 		return nil
 	}
-	worst := levels - resident
-	best := max(worst-1, 0)
-	update := report.Interval{Best: best, Worst: 2 * worst}
+	lookup, update := policy.PredictMisses(levels, resident)
 	return &report.Tree{
 		Levels: levels, ResidentLevels: resident,
-		Lookup: report.Interval{Best: best, Worst: worst}, Insert: update, Delete: update,
+		Lookup: report.Interval(lookup), Insert: report.Interval(update), Delete: report.Interval(update),
 	}
 }
 
