@@ -110,7 +110,7 @@ func (m *modelRun) changeBehind(f *modelFile) error {
 		}
 		f.want = e.applied(f.want)
 	}
-	f.Reset(regrow.off)
+	_ = f.Reset(func() (int64, error) { return regrow.off, nil })
 	return nil
 }
 

@@ -86,11 +86,16 @@ func (f *File) Allocate(mode uint32, off, n int64) error {
 	})
 }
 
-// Reset tells the cache that the store was changed by someone else, and now has
-// the given size. Clean pages are dropped; dirty ones will overwrite the change.
-func (f *File) Reset(size int64) {
-	_ = f.exclusively(func() error {
+// Reset tells the cache that the store was changed by someone else. Clean pages
+// are dropped; dirty ones will overwrite the change. It asks for the store's size
+// at a moment when no write-back can alter that.
+func (f *File) Reset(storedSize func() (int64, error)) error {
+	return f.exclusively(func() error {
 		f.dropClean(hint.Whole)
+		var size int64
+		if err := f.pool.unlocked(func() (err error) { size, err = storedSize(); return err }); err != nil {
+			return err
+		}
 		f.stored = size
 		for page := range f.dirty {
 			blocks := bits.Len16(f.pool.table.at(f.pool.table.find(f.index, page)).dirty)

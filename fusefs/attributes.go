@@ -1,0 +1,180 @@
+package fusefs
+
+import (
+	"errors"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/backing"
+)
+
+// inodeNumber keeps files of other filesystems below the root apart from the
+// root's own, since all show the mount's device.
+func (fs *fileSystem) inodeNumber(inode backing.Inode) uint64 {
+	if inode.Device == fs.nodes.root.identity.Device {
+		return inode.Number
+	}
+	return inode.Number ^ inode.Device*0x9e3779b97f4a7c15>>40<<40
+}
+
+// describe is stat(2), with the size and times that dirty pages imply. It needs
+// fd only if the node is no open file.
+func (fs *fileSystem) describe(n *node, fd int, out *fuse.Attr) error {
+	var st unix.Stat_t
+	if f := n.file.Load(); f != nil {
+		open, err := f.store.Stat(fd, &st)
+		if err != nil {
+			return err
+		}
+		if open && f.passthrough.Load() == 0 {
+			st.Size = f.cached.Size()
+		}
+	} else if err := unix.Fstat(fd, &st); err != nil {
+		return err
+	}
+	*out = fuse.Attr{
+		Ino: fs.inodeNumber(n.identity.Inode), Size: uint64(st.Size), Blocks: uint64(st.Blocks),
+		Atime: uint64(st.Atim.Sec), Atimensec: uint32(st.Atim.Nsec),
+		Mtime: uint64(st.Mtim.Sec), Mtimensec: uint32(st.Mtim.Nsec),
+		Ctime: uint64(st.Ctim.Sec), Ctimensec: uint32(st.Ctim.Nsec),
+		Mode: st.Mode, Nlink: uint32(st.Nlink), Owner: fuse.Owner{Uid: st.Uid, Gid: st.Gid},
+		Rdev: uint32(st.Rdev), Blksize: uint32(st.Blksize),
+	}
+	return nil
+}
+
+// QuickAttr answers for open files.
+func (fs *fileSystem) QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool {
+	n := fs.nodes.get(in.NodeId)
+	out.SetTimeout(kernelCacheTime)
+	return n.file.Load() != nil && fs.describe(n, -1, &out.Attr) == nil
+}
+
+func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	if fs.QuickAttr(in, out) {
+		return fuse.OK
+	}
+	n := fs.nodes.get(in.NodeId)
+	return status(fs.with(n, func(fd int) error { return fs.describe(n, fd, &out.Attr) }))
+}
+
+func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	n := fs.nodes.get(in.NodeId)
+	for _, set := range [...]func(*node, *fuse.SetAttrIn) error{fs.setOwnerAndMode, fs.setSize, fs.setTimes} {
+		if err := set(n, in); err != nil {
+			return status(err)
+		}
+	}
+	return fs.GetAttr(cancel, &fuse.GetAttrIn{InHeader: in.InHeader}, out)
+}
+
+func (fs *fileSystem) setOwnerAndMode(n *node, in *fuse.SetAttrIn) error {
+	uid, setUID := in.GetUID()
+	gid, setGID := in.GetGID()
+	mode, setMode := in.GetMode()
+	// Such is chown(-1, -1), which drops setuid like any other.
+	bare := in.Valid&^fuse.FATTR_FH == 0
+	if !setUID && !setGID && !setMode && !bare {
+		return nil
+	}
+	return fs.with(n, func(fd int) error {
+		return n.change(fd, backing.Metadata, func() error {
+			if setUID || setGID || bare {
+				err := unix.Fchownat(fd, "", int(int32(uid)), int(int32(gid)), unix.AT_EMPTY_PATH)
+				if err != nil && !bare {
+					return err
+				}
+			}
+			if !setMode {
+				return nil
+			}
+			return unix.Chmod(backing.Path(fd), mode)
+		})
+	})
+}
+
+func (fs *fileSystem) setSize(n *node, in *fuse.SetAttrIn) error {
+	size, set := in.GetSize()
+	if !set {
+		return nil
+	}
+	f, err := fs.acquire(n, true)
+	if err != nil {
+		return err
+	}
+	defer fs.release(f)
+	if err := fs.dropPrivileges(f, in.Valid&fuse.FATTR_KILL_SUIDGID != 0); err != nil {
+		return err
+	}
+	return f.cached.Truncate(int64(size))
+}
+
+func (fs *fileSystem) setTimes(n *node, in *fuse.SetAttrIn) error {
+	if in.Valid&(fuse.FATTR_ATIME|fuse.FATTR_MTIME) == 0 {
+		return nil
+	}
+	pick := func(set, now uint32, sec uint64, nsec uint32) unix.Timespec {
+		switch {
+		case in.Valid&set == 0:
+			return unix.Timespec{Nsec: unix.UTIME_OMIT}
+		case in.Valid&now != 0:
+			return unix.Timespec{Nsec: unix.UTIME_NOW}
+		}
+		return unix.Timespec{Sec: int64(sec), Nsec: int64(nsec)}
+	}
+	times := []unix.Timespec{
+		pick(fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec),
+		pick(fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec),
+	}
+	kind := backing.Metadata
+	if in.Valid&fuse.FATTR_MTIME != 0 {
+		kind = backing.Content
+		if f := n.file.Load(); f != nil && f.share() {
+			defer fs.release(f)
+			_ = f.cached.Flush() // lest write-back move the time; if it fails, closing sets the time again
+		}
+	}
+	return fs.with(n, func(fd int) error {
+		return n.change(fd, kind, func() error { return unix.UtimesNanoAt(unix.AT_FDCWD, backing.Path(fd), times, 0) })
+	})
+}
+
+// setIDBits are those of a mode that would raise the rights of whoever runs the file.
+func setIDBits(mode uint32) uint32 {
+	if mode&unix.S_IXGRP == 0 {
+		return mode & unix.S_ISUID
+	}
+	return mode & (unix.S_ISUID | unix.S_ISGID)
+}
+
+// mayHavePrivileges is false if dropPrivileges has nothing to do.
+func (f *file) mayHavePrivileges(unprivilegedCaller bool) bool {
+	return !f.lacksCapabilities.Load() || unprivilegedCaller && setIDBits(f.store.Mode()) != 0
+}
+
+// dropPrivileges comes before a change of content. The backing filesystem would
+// do it only at write-back, and not at all for a daemon that is root.
+func (fs *fileSystem) dropPrivileges(f *file, unprivilegedCaller bool) error {
+	if !f.mayHavePrivileges(unprivilegedCaller) {
+		return nil
+	}
+	fd := f.store.Descriptor()
+	if _, err := unix.Fgetxattr(fd, capabilities, nil); err == nil {
+		// Only root may; for other daemons the first write to the device does it.
+		_ = f.store.Change(fd, backing.Metadata, func() error { return unix.Fremovexattr(fd, capabilities) })
+	}
+	f.lacksCapabilities.Store(true)
+	if !f.mayHavePrivileges(unprivilegedCaller) {
+		return nil
+	}
+	err := f.store.Change(fd, backing.Metadata, func() error {
+		mode := f.store.Mode()
+		return unix.Fchmod(fd, mode&^setIDBits(mode))
+	})
+	fs.conn.InvalidateAttributes(f.node.id)
+	if errors.Is(err, unix.EPERM) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,117 @@
+package fusefs
+
+import (
+	"errors"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/backing"
+)
+
+// masked applies the caller's umask, unless a default ACL takes its place.
+func masked(dir int, mode, umask uint32) uint32 {
+	if n, err := unix.Getxattr(backing.Path(dir), defaultACL, nil); err == nil && n > 0 {
+		return mode
+	}
+	return mode &^ umask
+}
+
+// makeEntry adds a name that is not opened.
+func (fs *fileSystem) makeEntry(in *fuse.InHeader, name string, out *fuse.EntryOut, add func(dir int) error) fuse.Status {
+	parent := fs.nodes.get(in.NodeId)
+	return status(fs.retryWhenFull(func() error {
+		return fs.inDirectory(parent, func(dir int) error {
+			if err := backing.AsUser(in.Uid, in.Gid, func() error { return add(dir) }); err != nil {
+				return err
+			}
+			_, err := fs.enter(dir, link{parent, name}, out)
+			return err
+		})
+	}))
+}
+
+func (fs *fileSystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.makeEntry(&in.InHeader, name, out, func(dir int) error {
+		return unix.Mkdirat(dir, name, masked(dir, in.Mode, in.Umask))
+	})
+}
+
+func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.makeEntry(&in.InHeader, name, out, func(dir int) error {
+		return unix.Mknodat(dir, name, masked(dir, in.Mode, in.Umask), int(in.Rdev))
+	})
+}
+
+func (fs *fileSystem) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.makeEntry(in, name, out, func(dir int) error { return unix.Symlinkat(target, dir, name) })
+}
+
+func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	n := fs.nodes.get(in.Oldnodeid)
+	fd, err := fs.locate(n)
+	if err != nil {
+		return status(err)
+	}
+	defer backing.Close(fd)
+	result := fs.makeEntry(&in.InHeader, name, out, func(dir int) error {
+		return n.change(fd, backing.Metadata, func() error {
+			return unix.Linkat(unix.AT_FDCWD, backing.Path(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
+		})
+	})
+	if result.Ok() {
+		fs.tidy(n) // a closed temporary file now has to be written
+		fs.hintsMoved(n)
+	}
+	return result
+}
+
+func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	// The kernel has checked only that the caller may create a file. One that has
+	// appeared behind the mount must be looked up and checked afresh.
+	err := fs.createFile(in, name, unix.O_CREAT|unix.O_EXCL, out)
+	if errors.Is(err, unix.EEXIST) && in.Flags&unix.O_EXCL == 0 {
+		err = unix.ESTALE
+	}
+	return status(err)
+}
+
+func (fs *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	return status(fs.createFile(in, ".", unix.O_TMPFILE|int(in.Flags&unix.O_EXCL), out))
+}
+
+func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out *fuse.CreateOut) error {
+	parent, named := fs.nodes.get(in.NodeId), flags&unix.O_CREAT != 0
+	var n *node
+	fd := -1
+	err := fs.retryWhenFull(func() error {
+		return fs.inDirectory(parent, func(dir int) error {
+			mode := masked(dir, in.Mode, in.Umask)
+			err := backing.AsUser(in.Uid, in.Gid, func() (err error) {
+				fd, err = unix.Openat(dir, name, flags|unix.O_RDWR|unix.O_CLOEXEC, mode)
+				return err
+			})
+			if err == nil {
+				n, err = fs.enterDescriptor(fd, link{parent, name}, &out.EntryOut)
+			}
+			return err
+		})
+	})
+	if fd < 0 {
+		return err
+	}
+	if err == nil {
+		if err = fs.openHandle(n, fd, true, &out.OpenOut); err != nil {
+			defer fs.forget(n, 1)
+		}
+	}
+	if n != nil && !named { // its stand-in name has served to find its directory's hints
+		fs.nodes.unlink(n, link{parent, name}, fd)
+		return err
+	}
+	backing.Close(fd)
+	if err != nil && named {
+		_ = fs.remove(link{parent, name}, 0) // a failed open creates nothing
+	}
+	return err
+}

@@ -1,0 +1,134 @@
+package fusefs
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
+	"github.com/dbcachefs/dbcachefs/internal/sample"
+	"github.com/dbcachefs/dbcachefs/internal/trace"
+)
+
+// kernelCacheTime is how long the kernel trusts a name, its absence, or a file's
+// attributes. It matters only for changes made behind the mount.
+const kernelCacheTime = time.Second
+
+// fileSystem answers the kernel. What it lacks gets ENOSYS, on which the kernel
+// stops asking and does the work itself.
+type fileSystem struct {
+	fuse.RawFileSystem
+	log     *slog.Logger
+	root    int // the backing directory, opened before it may be covered
+	conn    *fuseloop.Conn
+	pool    *cache.Pool
+	sampler *sample.Sampler
+	trace   *trace.Writer // nil unless asked for
+	desk    control.Desk
+	hints   hintState
+
+	names sync.RWMutex
+	nodes nodeTable
+
+	// running is shared by whoever uses the pool on behalf of no request.
+	running sync.RWMutex
+	closed  bool
+
+	warnBuffered, warnPassthrough sync.Once
+}
+
+func newFileSystem(dir string, o Options) (*fileSystem, error) {
+	root, err := unix.Open(dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, fmt.Errorf("open %s: %w", dir, err)
+	}
+	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), log: o.Log, root: root}
+	if err := fs.init(dir, o); err != nil {
+		return nil, errors.Join(err, fs.close())
+	}
+	return fs, nil
+}
+
+func (fs *fileSystem) init(dir string, o Options) error {
+	// Some network filesystems cannot lock a directory, which is no reason to stop.
+	if err := unix.Flock(fs.root, unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+		return fmt.Errorf("another mount serves %s: %w", dir, err)
+	}
+	probe, err := backing.Locate(fs.root, ".")
+	if err != nil {
+		return fmt.Errorf("look into %s with openat2, which needs Linux 5.6: %w", dir, err)
+	}
+	backing.Close(probe)
+	identity, err := backing.Identify(fs.root)
+	if err != nil {
+		return fmt.Errorf("stat %s: %w", dir, err)
+	}
+	fs.nodes.init(identity)
+	if fs.pool, err = cache.New(o.Cache); err != nil {
+		return err
+	}
+	stats := fs.pool.Stats()
+	fs.sampler = sample.NewSampler(stats.PageSize, stats.Frames)
+	if err := fs.startHints(o); err != nil {
+		return err
+	}
+	if o.TraceFile != "" {
+		fs.trace, err = trace.Create(o.TraceFile, fs.log)
+	}
+	return err
+}
+
+// close frees everything without writing. No request may be running.
+func (fs *fileSystem) close() (err error) {
+	fs.stopHints()
+	fs.running.Lock()
+	defer fs.running.Unlock()
+	fs.closed = true
+	for _, f := range fs.nodes.allFiles() {
+		f.cached.Remove(true)
+		f.store.Abandon()
+	}
+	fs.nodes.close()
+	if fs.pool != nil {
+		fs.pool.Close()
+	}
+	if fs.trace != nil {
+		err = fs.trace.Close()
+	}
+	backing.Close(fs.root)
+	return err
+}
+
+func (fs *fileSystem) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	var st syscall.Statfs_t
+	err := fs.with(fs.nodes.get(in.NodeId), func(fd int) error { return syscall.Fstatfs(fd, &st) })
+	out.FromStatfsT(&st)
+	return status(err)
+}
+
+func (fs *fileSystem) Ioctl(<-chan struct{}, *fuse.IoctlIn, []byte, *fuse.IoctlOut, []byte) fuse.Status {
+	return fuse.Status(unix.ENOTTY)
+}
+
+func status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	errno, found := errors.AsType[unix.Errno](err)
+	switch {
+	case !found:
+		return fuse.EIO
+	case errno == unix.ENOSYS: // would make the kernel skip the operation from now on, even fsync
+		return fuse.ENOTSUP
+	}
+	return fuse.Status(errno)
+}

@@ -1,0 +1,109 @@
+package fusefs
+
+import (
+	"errors"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/cache"
+)
+
+func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.Status) {
+	f := fs.opened(in.NodeId)
+	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // only the kernel's own reads have none
+		f.inKernelCache.Store(true)
+	}
+	r.Stream = in.Pid
+	chunks, err := f.cached.Read(r, int64(in.Offset), int(in.Size))
+	var n int
+	for _, chunk := range chunks {
+		n += len(chunk)
+	}
+	fs.record(f, in.Pid, in.Offset, n, false)
+	return chunks, status(err)
+}
+
+func (fs *fileSystem) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse.Status {
+	f, off, n := fs.opened(in.NodeId), int64(in.Offset), int64(len(data))
+	unprivileged := in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0
+	if in.Flags&unix.O_DSYNC != 0 || !f.store.Reserved(off, n) || f.mayHavePrivileges(unprivileged) {
+		r.BeforeWait()
+	}
+	if err := fs.dropPrivileges(f, unprivileged); err != nil {
+		return status(err)
+	}
+	r.Stream = in.Pid
+	f.store.Touch()
+	err := fs.retryWhenFull(func() error { return f.cached.Write(r, data, off) })
+	// The kernel drops its copy before it sends a write, so a mapping may have
+	// fetched the old bytes again since.
+	if f.inKernelCache.Load() && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+		r.BeforeWait()
+		fs.conn.InvalidatePages(in.NodeId, off, n)
+	}
+	if err != nil {
+		return status(err)
+	}
+	fs.record(f, in.Pid, in.Offset, len(data), true)
+	// No FSYNC follows a synchronous write. O_SYNC includes the bit of O_DSYNC.
+	if in.Flags&unix.O_DSYNC != 0 {
+		err = f.cached.SyncRange(off, n, in.Flags&unix.O_SYNC != unix.O_SYNC)
+	}
+	return status(err)
+}
+
+func (fs *fileSystem) record(f *file, pid uint32, off uint64, n int, write bool) {
+	if n == 0 {
+		return
+	}
+	fs.sampler.Record(f.id, pid, int64(off), int64(n), write)
+	if fs.trace != nil {
+		fs.trace.Record(pid, write, f.String(), int64(off), int64(n))
+	}
+}
+
+// retryWhenFull gives deleted files a moment to free their space, which they do
+// only when the kernel forgets them, after unlink(2) has returned.
+func (fs *fileSystem) retryWhenFull(op func() error) error {
+	const pause, pauses = 5 * time.Millisecond, 20
+	deleting := fs.nodes.hasAnchors()
+	err := op()
+	if !deleting || !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) {
+		return err
+	}
+	for i := 0; i < pauses && fs.nodes.hasAnchors(); i++ {
+		time.Sleep(pause)
+	}
+	return op()
+}
+
+func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	const dataOnly = 1
+	return status(fs.opened(in.NodeId).cached.Sync(in.FsyncFlags&dataOnly != 0))
+}
+
+func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	// Acquiring brings the cache up to date with the writes of a passthrough handle.
+	f, err := fs.acquire(fs.nodes.get(in.NodeId), true)
+	if err != nil {
+		return status(err)
+	}
+	defer fs.release(f)
+	if err := fs.dropPrivileges(f, in.Uid != 0); err != nil {
+		return status(err)
+	}
+	return status(fs.retryWhenFull(func() error { return f.cached.Allocate(in.Mode, int64(in.Offset), int64(in.Length)) }))
+}
+
+// Lseek is asked only for SEEK_DATA and SEEK_HOLE.
+func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	f := fs.opened(in.NodeId)
+	if err := f.cached.Flush(); err != nil {
+		return status(err)
+	}
+	off, err := unix.Seek(f.store.Descriptor(), int64(in.Offset), int(in.Whence))
+	out.Offset = uint64(off)
+	return status(err)
+}

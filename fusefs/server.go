@@ -1,0 +1,111 @@
+package fusefs
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
+	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+)
+
+// Options describes a mount. Only Cache.Size must be set.
+type Options struct {
+	Cache cache.Config
+	// ConfigFile holds rules, TraceFile receives every read and write, and
+	// StateDir keeps the list of hot pages across mounts.
+	ConfigFile, TraceFile, StateDir string
+	// MountOptions are the words of the command's -o flag.
+	MountOptions []string
+	// Log is slog's default if nil.
+	Log *slog.Logger
+}
+
+// Server is a running mount. The process that runs it must not map or execute
+// files on it, which can deadlock.
+type Server struct {
+	fs         *fileSystem
+	mountpoint string
+	finish     func() error
+}
+
+// Mount serves dir on mountpoint, which may be dir itself, and returns once the
+// mount is ready. If another mount serves dir, the error wraps EWOULDBLOCK.
+// It clears the process's umask, since each caller brings its own.
+func Mount(dir, mountpoint string, o Options) (*Server, error) {
+	o.Log = cmp.Or(o.Log, slog.Default())
+	o.Cache.Log = cmp.Or(o.Cache.Log, o.Log)
+	fs, err := newFileSystem(dir, o)
+	if err != nil {
+		return nil, err
+	}
+	if err := fs.attach(dir, mountpoint, o.MountOptions); err != nil {
+		return nil, errors.Join(err, fs.close())
+	}
+	stopKeeping := fs.keepWarm(dir, o.StateDir)
+	return &Server{fs: fs, mountpoint: mountpoint, finish: sync.OnceValue(func() error {
+		<-fs.conn.Done()
+		stopKeeping()
+		defer fs.conn.Close()
+		return errors.Join(fs.syncAll(), fs.close())
+	})}, nil
+}
+
+func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
+	fd, err := mounting.Attach(dir, mountpoint, options)
+	if err != nil {
+		return err
+	}
+	unix.Umask(0)
+	fs.conn = fuseloop.New(fd, fs.log)
+	offered, err := fs.conn.Start(fs, fuse.MountOptions{
+		MaxBackground:            64,
+		EnableAcl:                true,
+		DisableReadDirPlus:       true, // databases list directories without looking at each file
+		ExplicitDataCacheControl: true,
+		// With KILLPRIV_V2 the kernel stops asking for security.capability.
+		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_HANDLE_KILLPRIV_V2 |
+			fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT,
+	}, slices.Contains(options, "stock_loop"))
+	if err != nil {
+		fs.conn.Close()
+		return errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), mounting.DetachLazily(mountpoint))
+	}
+	if offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP == 0 {
+		fs.log.Warn("shared mmap needs Linux 6.6 and fails here with ENODEV, and with it LMDB and SQLite's WAL mode; " +
+			"upgrade the kernel, or use SQLite with locking_mode=EXCLUSIVE or a rollback journal")
+	}
+	return nil
+}
+
+// Unmount flushes and detaches the mount; Wait then returns. If files cannot be
+// flushed, which the error names, or it wraps EBUSY, the mount keeps serving.
+func (s *Server) Unmount() error {
+	select {
+	case <-s.fs.conn.Done():
+		return nil
+	default:
+	}
+	if err := s.fs.syncAll(); err != nil {
+		return err
+	}
+	return mounting.Detach(s.mountpoint)
+}
+
+// Wait returns once the mount has gone, everything is on the device and the
+// cache is freed. The error names the files that could not be flushed.
+func (s *Server) Wait() error { return s.finish() }
+
+// Stats describes the mount.
+func (s *Server) Stats() report.Mount { return s.fs.mountStats() }
+
+// Files describes up to limit files, those with the most pages first.
+func (s *Server) Files(limit int) []report.File { return s.fs.fileStats(limit) }

@@ -1,0 +1,159 @@
+package backing
+
+import (
+	"golang.org/x/sys/unix"
+)
+
+// Change says which times an operation moves in the eyes of the mount's users.
+type Change uint8
+
+// The kinds of change.
+const (
+	unseen   Change = iota // write-back and the like: its time was the write's
+	Metadata               // ctime
+	Content                // mtime and ctime
+)
+
+type stamp struct {
+	size         int64
+	mtime, ctime unix.Timespec
+}
+
+// history tells the mount's own changes to a file from those made behind it, and
+// keeps the times that users see apart from those that write-back leaves.
+type history struct {
+	changing     int   // own changes under way
+	last         stamp // after the latest of them
+	foreign      bool  // someone else has changed the file
+	mtime, ctime unix.Timespec
+	mode         uint32
+}
+
+// Change runs op, an operation of the mount's own on the file behind fd.
+func (f *File) Change(fd int, kind Change, op func() error) error {
+	var st unix.Stat_t
+	f.mu.Lock()
+	if f.changing == 0 {
+		_ = f.observe(fd, &st) // op will meet the same error
+	}
+	f.changing++
+	f.mu.Unlock()
+
+	err := op()
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.changing--; (f.changing > 0 && kind == unseen) || unix.Fstat(fd, &st) != nil {
+		return err
+	}
+	f.last, f.mode = stamp{st.Size, st.Mtim, st.Ctim}, st.Mode
+	if err == nil && kind >= Metadata {
+		f.ctime = st.Ctim
+	}
+	if err == nil && kind == Content {
+		f.mtime = st.Mtim
+	}
+	return err
+}
+
+// observe is fstat(2), with f.mu held so that no own change ends in between.
+func (f *File) observe(fd int, st *unix.Stat_t) error {
+	if err := unix.Fstat(fd, st); err != nil {
+		return err
+	}
+	f.mode = st.Mode
+	if now := (stamp{st.Size, st.Mtim, st.Ctim}); f.changing == 0 && now != f.last {
+		f.last, f.foreign, f.reserved = now, true, nil
+		f.mtime, f.ctime = st.Mtim, st.Ctim
+	}
+	return nil
+}
+
+// Stat is fstat(2) with the times that users should see. It uses the file's own
+// descriptor if it has one, and reports that; otherwise it uses fallback.
+func (f *File) Stat(fallback int, st *unix.Stat_t) (open bool, err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if open = f.fd >= 0; open {
+		fallback = f.fd
+	}
+	err = f.observe(fallback, st)
+	st.Mtim, st.Ctim = f.mtime, f.ctime
+	return open, err
+}
+
+// Size is the length of the open file.
+func (f *File) Size() (int64, error) {
+	var st unix.Stat_t
+	_, err := f.Stat(-1, &st)
+	return st.Size, err
+}
+
+// Deleted reports whether the file is open and has no name left.
+func (f *File) Deleted() bool {
+	var st unix.Stat_t
+	_, err := f.Stat(-1, &st)
+	return err == nil && st.Nlink == 0
+}
+
+// Mode is the file's mode when it was last looked at.
+func (f *File) Mode() uint32 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.mode
+}
+
+// IfForeign calls reset, and says so, if the open file was changed behind the mount
+// since reset last succeeded. A file that was never looked at counts as changed.
+func (f *File) IfForeign(reset func() error) (foreign bool, err error) {
+	var st unix.Stat_t
+	f.mu.Lock()
+	foreign = f.observe(f.fd, &st) != nil || f.foreign
+	f.foreign = false
+	f.mu.Unlock()
+	if !foreign {
+		return false, nil
+	}
+	if err = reset(); err != nil {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.foreign = true
+	}
+	return true, err
+}
+
+// Touch records a write that the cache is about to take.
+func (f *File) Touch() {
+	// The kernel stamps files by this clock. A finer one would put this write
+	// after later changes to other files.
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &now) // cannot fail
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	const tick = 10_000_000 // the coarse clock's longest step, in nanoseconds
+	if ahead := f.ctime.Nano() - now.Nano(); ahead >= 0 && ahead < tick {
+		now = unix.NsecToTimespec(f.ctime.Nano() + 1)
+	}
+	f.mtime, f.ctime = now, now
+}
+
+// settleTimes gives the backing file the mtime of the last write, in place of
+// that of its write-back. A daemon that does not own the file cannot.
+func (f *File) settleTimes() {
+	if _, differs := f.unsettled(); !differs {
+		return
+	}
+	_ = f.Change(f.fd, unseen, func() error {
+		mtime, differs := f.unsettled()
+		if !differs { // a foreign change has come to light
+			return nil
+		}
+		return unix.UtimesNanoAt(unix.AT_FDCWD, Path(f.fd), []unix.Timespec{{Nsec: unix.UTIME_OMIT}, mtime}, 0)
+	})
+}
+
+func (f *File) unsettled() (mtime unix.Timespec, differs bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.mtime, f.mtime != f.last.mtime
+}

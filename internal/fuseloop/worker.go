@@ -1,0 +1,171 @@
+package fuseloop
+
+import (
+	"time"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/cache"
+)
+
+const (
+	// pollTime is how long the reader looks for the next request before it
+	// sleeps. Being woken costs about as much as answering a hit.
+	pollTime = 50 * time.Microsecond
+	// backlog is how many requests in a row must be waiting before help is called.
+	backlog = 32
+	// bufferSize holds the largest request or reply with its headers.
+	bufferSize = MaxTransfer + 4096
+)
+
+// worker reads and answers one request at a time.
+type worker struct {
+	loop    *loop
+	memory  []byte // outside the heap, and resident only as far as it has been used
+	in, out []byte
+	away    bool
+
+	request cache.Request
+	header  fuse.OutHeader
+	attr    fuse.AttrOut
+	written fuse.WriteOut
+	vector  []unix.Iovec
+}
+
+func (l *loop) newWorker() (*worker, error) {
+	memory, err := unix.Mmap(-1, 0, 2*bufferSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	if err != nil {
+		return nil, err
+	}
+	_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE) // refused where there are none
+	w := &worker{loop: l, memory: memory, in: memory[:bufferSize], out: memory[bufferSize:]}
+	w.request.BeforeWait = w.goAway
+	return w, nil
+}
+
+func (w *worker) free() { _ = unix.Munmap(w.memory) }
+
+func (w *worker) goAway() {
+	if !w.away {
+		w.away = true
+		w.loop.goAway()
+	}
+}
+
+func (w *worker) handshake() (offered uint64, err error) {
+	n, err := unix.Read(w.loop.fd, w.in)
+	if err != nil {
+		return 0, err
+	}
+	w.delegate(n)
+	if status := view[fuse.OutHeader](w.out).Status; status != 0 {
+		return 0, unix.Errno(-status)
+	}
+	return view[fuse.InitIn](w.in).Flags64(), nil
+}
+
+// serve answers requests until there are none, and reports whether the mount is still there.
+func (w *worker) serve() (connected bool) {
+	l := w.loop
+	var idleSince time.Time
+	for inRow := 0; ; {
+		// The descriptor does not block, so the scheduler need not hear of the call.
+		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(l.fd), uintptr(unsafe.Pointer(&w.in[0])), bufferSize)
+		switch errno {
+		case 0:
+			if inRow++; inRow%backlog == 0 {
+				l.callHelp()
+			}
+			w.answer(int(n))
+			if w.away {
+				w.away = false
+				l.comeBack()
+			}
+			idleSince = time.Time{}
+		case unix.EAGAIN:
+			if inRow = 0; idleSince.IsZero() {
+				idleSince = time.Now()
+			}
+			if l.active.Load() > 1 || time.Since(idleSince) > pollTime {
+				return true
+			}
+			// The thread that was just answered may be waiting for this processor.
+			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		case unix.EINTR, unix.ENOENT:
+		default:
+			l.logFailure("cannot read from the kernel", errno)
+			return false
+		}
+	}
+}
+
+func (w *worker) answer(size int) {
+	h, opcode := w.loop.handler, view[fuse.InHeader](w.in).Opcode
+	w.loop.counters.count(opcode)
+	switch opcode {
+	case opRead:
+		chunks, status := h.ReadPinned(&w.request, view[fuse.ReadIn](w.in))
+		w.reply(status, chunks...)
+		w.request.Release()
+		return
+	case opWrite:
+		data := w.in[unsafe.Sizeof(fuse.WriteIn{}):size]
+		w.written.Size = uint32(len(data))
+		w.reply(h.WriteAll(&w.request, view[fuse.WriteIn](w.in), data), bytesOf(&w.written))
+		return
+	case opInterrupt: // this answer stops the kernel from sending more: disk I/O is not interrupted
+		w.reply(fuse.ENOSYS)
+		return
+	case opGetAttr:
+		if w.attr = (fuse.AttrOut{}); h.QuickAttr(view[fuse.GetAttrIn](w.in), &w.attr) {
+			w.reply(fuse.OK, bytesOf(&w.attr))
+			return
+		}
+	}
+	w.goAway()
+	w.delegate(size)
+}
+
+// delegate leaves a request to go-fuse.
+func (w *worker) delegate(size int) {
+	n, status := w.loop.protocol.HandleRequest([][]byte{w.in[:size]}, [][]byte{w.out})
+	switch {
+	case !status.Ok():
+		w.reply(status)
+	case n > 0:
+		w.vector = append(w.vector[:0], iovec(w.out[:view[fuse.OutHeader](w.out).Length]))
+		w.send()
+	}
+}
+
+func (w *worker) reply(status fuse.Status, parts ...[]byte) {
+	w.header = fuse.OutHeader{
+		Length: uint32(unsafe.Sizeof(w.header)), Status: -int32(status), Unique: view[fuse.InHeader](w.in).Unique,
+	}
+	w.vector = append(w.vector[:0], iovec(bytesOf(&w.header)))
+	for _, part := range parts {
+		if status.Ok() {
+			w.vector = append(w.vector, iovec(part))
+			w.header.Length += uint32(len(part))
+		}
+	}
+	w.send()
+}
+
+func (w *worker) send() {
+	_, _, errno := unix.Syscall(unix.SYS_WRITEV, uintptr(w.loop.fd), uintptr(unsafe.Pointer(&w.vector[0])), uintptr(len(w.vector)))
+	if errno != 0 {
+		w.loop.logFailure("cannot reply to the kernel", errno)
+	}
+}
+
+func iovec(b []byte) unix.Iovec {
+	v := unix.Iovec{Base: unsafe.SliceData(b)}
+	v.SetLen(len(b))
+	return v
+}
+
+// view reads the start of a buffer as one of the protocol's structures.
+func view[T any](buffer []byte) *T { return (*T)(unsafe.Pointer(&buffer[0])) }
