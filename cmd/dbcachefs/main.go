@@ -15,7 +15,11 @@ import (
 // commands are listed in this order by --help.
 func commands() []command {
 	return []command{
+		mountCommand(),
+		unmountCommand(),
+		syncCommand(),
 		statsCommand(),
+		topCommand(),
 		simulateCommand(),
 		manualCommand(),
 		completionCommand(),

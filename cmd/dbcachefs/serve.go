@@ -1,0 +1,151 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"syscall"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"github.com/dbcachefs/dbcachefs/fusefs"
+	"github.com/dbcachefs/dbcachefs/internal/metrics"
+	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/warm"
+)
+
+// serve mounts dir, and returns once it is unmounted and flushed.
+func serve(s *mountSettings, dir, mountpoint string) error {
+	tuneRuntime()
+	if err := mounting.CheckMemory(int64(s.cacheSize)); err != nil {
+		return err
+	}
+	output := newLogOutput()
+	log := slog.New(slog.NewTextHandler(output, nil))
+	slog.SetDefault(log)
+	mount, err := mounting.Prepare(dir, mountpoint, log)
+	if err != nil {
+		return err
+	}
+	if err := s.preparePaths(mount); err != nil {
+		return err
+	}
+	if err := output.open(s.logFile); err != nil {
+		return err
+	}
+	var listener net.Listener
+	if s.metricsAddr != "" {
+		if listener, err = net.Listen("tcp", s.metricsAddr); err != nil {
+			return fmt.Errorf("%w; choose another --metrics-addr", err)
+		}
+		defer listener.Close()
+	}
+	// A working directory would keep its own filesystem busy.
+	if err := os.Chdir("/"); err != nil {
+		return err
+	}
+
+	signals := stopSignals()
+	server, err := fusefs.Mount(mount.Dir, mount.Mountpoint, fusefs.Options{
+		Cache: s.cacheConfig(), ConfigFile: s.config, TraceFile: s.trace, StateDir: s.stateDir,
+		MountOptions: s.options, Log: log,
+	})
+	if errors.Is(err, syscall.EWOULDBLOCK) {
+		return fmt.Errorf("%s is already mounted; use that mount, or unmount it first", mount.Dir)
+	}
+	if err != nil {
+		return err
+	}
+	go unmountOn(signals, server, mount, log)
+	if listener != nil {
+		go func() {
+			if err := metrics.Serve(listener, server, s.metricsFiles, log); !errors.Is(err, net.ErrClosed) {
+				log.Error("metrics are no longer served", "error", err)
+			}
+		}()
+	}
+	announceReady(output, log)
+	if err = server.Wait(); err != nil && output.redirected() {
+		log.Error("the mount has ended", "error", err)
+	}
+	return err
+}
+
+func tuneRuntime() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		// A reader that polls /dev/fuse holds a processor while it waits.
+		runtime.GOMAXPROCS(runtime.NumCPU() + 2)
+	}
+	if os.Getenv("GOGC") == "" {
+		// The heap is mostly tables that live long and hold no pointers:
+		// collecting is cheap, and slack is memory that the cache lacks.
+		debug.SetGCPercent(25)
+	}
+}
+
+// preparePaths makes the paths absolute, and keeps what the daemon writes away
+// from what it serves.
+func (s *mountSettings) preparePaths(mount mounting.Mount) (err error) {
+	for _, output := range []struct {
+		flag string
+		path *string
+	}{{"--trace", &s.trace}, {"--state-dir", &s.stateDir}, {"--log-file", &s.logFile}} {
+		if *output.path == "" {
+			continue
+		}
+		if *output.path, err = mount.Outside(*output.path); err != nil {
+			return fmt.Errorf("%s: %w", output.flag, err)
+		}
+	}
+	if s.config != "" {
+		if s.config, err = filepath.Abs(s.config); err != nil {
+			return err
+		}
+	}
+	if s.stateDir != "" {
+		return warm.PrepareDir(s.stateDir)
+	}
+	return nil
+}
+
+// stopSignals catches whatever would otherwise end the daemon without a flush.
+func stopSignals() <-chan os.Signal {
+	signal.Ignore(syscall.SIGPIPE) // the log's reader may go first
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+	return signals
+}
+
+func unmountOn(signals <-chan os.Signal, server *fusefs.Server, mount mounting.Mount, log *slog.Logger) {
+	for range signals {
+		err := mounting.WhenIdle(server.Unmount)
+		switch {
+		case err == nil:
+			return
+		case errors.Is(err, syscall.EBUSY):
+			log.Warn("the mount is busy and keeps serving; stop what uses it, then signal again", "mountpoint", mount.Mountpoint)
+		default:
+			log.Error("cannot unmount, and keeps serving; mend the cause, then signal again", "error", err)
+		}
+	}
+}
+
+func announceReady(output *logOutput, log *slog.Logger) {
+	if _, err := systemd.SdNotify(true, systemd.SdNotifyReady); err != nil {
+		log.Warn("cannot tell systemd that the mount is ready", "error", err)
+	}
+	if isDaemon() {
+		if err := errors.Join(output.leaveTerminal(), releaseParent()); err != nil {
+			log.Warn("cannot detach from the command that started the daemon", "error", err)
+		}
+	}
+}

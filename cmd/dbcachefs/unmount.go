@@ -1,0 +1,95 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+
+	"github.com/spf13/pflag"
+
+	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+)
+
+func unmountCommand() command {
+	return command{
+		name:     "unmount",
+		operands: "MOUNTPOINT",
+		summary:  "Write everything to the device, and unmount",
+		details: "If the mount is busy, or a file cannot be written, it says so and leaves the mount up.\n" +
+			"It also clears the stale mount of a daemon that was killed.",
+		examples: []string{"dbcachefs unmount /srv/db"},
+		setup: func(flags *pflag.FlagSet) func([]string) error {
+			lazy := flags.Bool("lazy", false, "detach even if busy; the daemon serves open files until they are closed")
+			force := flags.Bool("force", false, "unmount even if files cannot be written, and lose those writes")
+			return func(operands []string) error { return unmount(operands[0], *lazy, *force) }
+		},
+	}
+}
+
+func syncCommand() command {
+	return command{
+		name:     "sync",
+		operands: "MOUNTPOINT",
+		summary:  "Write everything to the device",
+		details:  "Run it before a snapshot of the volume: sync(1) and syncfs(2) do not reach the daemon.",
+		examples: []string{"dbcachefs sync /srv/db"},
+		setup: func(*pflag.FlagSet) func([]string) error {
+			return func(operands []string) error {
+				mount, err := mounting.LiveAt(operands[0])
+				if err != nil {
+					return err
+				}
+				return flush(mount)
+			}
+		},
+	}
+}
+
+func flush(mount mounting.Mount) error {
+	// The daemon's error names the files, so it goes first.
+	mappings := mount.FlushMappings()
+	if err := control.Sync(mount.Mountpoint); err != nil {
+		return err
+	}
+	return mappings
+}
+
+func unmount(mountpoint string, lazy, force bool) error {
+	mount, err := mounting.At(mountpoint)
+	if err != nil {
+		return err
+	}
+	if mount.Stale() {
+		note("the daemon of " + mount.Mountpoint + " had died; as after a power cut, only what was synced is sure to be there")
+		return mounting.DetachLazily(mount.Mountpoint)
+	}
+	var stats report.Mount
+	err = decodeStats(mount.Mountpoint, &stats)
+	var unwritten error
+	switch {
+	case errors.Is(err, fs.ErrPermission) && os.Geteuid() == 0:
+		// A user's mount is closed even to root. Its daemon flushes as it ends.
+	case err != nil:
+		return err
+	default:
+		unwritten = flush(mount)
+	}
+	if unwritten != nil && !force {
+		return fmt.Errorf("%s stays mounted: %w; mend the cause and unmount again, or give up those writes with --force",
+			mount.Mountpoint, unwritten)
+	}
+
+	if lazy {
+		err = mounting.DetachLazily(mount.Mountpoint)
+	} else if err = mount.Shutdown(stats.PID); errors.Is(err, mounting.ErrMountedElsewhere) {
+		note(mount.Mountpoint + " is unmounted, but " + err.Error())
+		err = nil
+	}
+	if unwritten != nil && (err == nil || errors.Is(err, mounting.ErrDaemonFailed)) {
+		return fmt.Errorf("%s is unmounted, but %w", mount.Mountpoint, unwritten)
+	}
+	return err
+}
