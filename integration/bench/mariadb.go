@@ -1,0 +1,60 @@
+package main
+
+import (
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/integration/rig"
+)
+
+// Several tables keep the clients from queueing for one hot row.
+const sysbenchTables = 8
+
+var mariaDBSettings = []string{
+	"--innodb-buffer-pool-size=64M",
+	"--innodb-flush-method=fsync", // the default, O_DIRECT, would go round the kernel's cache
+	"--loose-innodb-log-file-buffering=ON",
+	"--innodb-use-native-aio=0", // it is asynchronous only with O_DIRECT
+	"--innodb-buffer-pool-load-at-startup=0",
+	"--innodb-buffer-pool-dump-at-shutdown=0",
+	"--key-buffer-size=1M",
+	"--aria-pagecache-buffer-size=4M",
+}
+
+var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 160 * mib, fill: func(t rig.T, dir string, memory int64) manifest {
+	const rowBytes = 240 // in the table and its secondary index together
+	m := manifest{Rows: memory * 5 / 2 / rowBytes / sysbenchTables}
+	db := rig.NewMariaDB(t, dir)
+	db.Limit = processLimit
+	db.Init()
+	db.Start("--innodb-flush-log-at-trx-commit=0", "--innodb-doublewrite=0", "--innodb-buffer-pool-dump-at-shutdown=0")
+	c, file := newContent(2), filepath.Join(rig.Dir(t), "rows")
+	for table := 1; table <= sysbenchTables; table++ {
+		_, err := c.writeRows(file, func(id int64) { c.sysbenchRow(id, m.Rows) }, func(rows, _ int64) bool { return rows == m.Rows })
+		rig.Check(t, err)
+		db.SQL(fmt.Sprintf(`create table sbtest%[1]d (id integer not null auto_increment primary key, k integer default 0 not null,
+			c char(120) default '' not null, pad char(60) default '' not null) charset latin1;
+			load data infile '%[2]s' into table sbtest%[1]d;
+			create index k_%[1]d on sbtest%[1]d (k); analyze table sbtest%[1]d`, table, file))
+		m.Files = append(m.Files, fmt.Sprintf("test/sbtest%d.ibd", table))
+	}
+	db.Stop()
+	return m
+}}
+
+func mariaDBSysbench(s *session) load {
+	db := rig.NewMariaDB(s.t, s.dir)
+	db.Cgroup, db.Limit = s.inside.Cgroup, processLimit
+	db.Start(mariaDBSettings...)
+	db.Cgroup = nil // clients stay outside
+	return load{run: func(d time.Duration, seed int) sample {
+		out := db.Sysbench("oltp_read_write", "--rand-type=pareto", "--percentile=99", fmt.Sprint("--threads=", clients),
+			fmt.Sprint("--tables=", sysbenchTables), fmt.Sprint("--table-size=", s.set.Rows),
+			"--time="+wholeSeconds(d), fmt.Sprint("--rand-seed=", seed), "run")
+		return sample{
+			ops: numberAfter(s.t, out, "transactions:"), seconds: numberAfter(s.t, out, "total time:"),
+			p99: time.Duration(numberAfter(s.t, out, "99th percentile:") * float64(time.Millisecond)),
+		}
+	}}
+}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+)
+
+// A goal is a headline figure: the ratios of some rows, reduced to one number.
+type goal struct {
+	title     string
+	covers    func(w *workload) bool
+	throttled bool
+	metric    metric
+	reduce    func(ratios []float64) float64
+	bound     float64
+	atMost    bool
+}
+
+func named(name string) func(*workload) bool {
+	return func(w *workload) bool { return w.name == name }
+}
+
+func among(groups ...group) func(*workload) bool {
+	return func(w *workload) bool { return slices.Contains(groups, w.group) }
+}
+
+var goals = []goal{
+	{"Databases larger than memory: throughput, geometric mean", among(largeDatabase), true, throughput, geometricMean, 1.25, false},
+	{"Databases larger than memory: device reads, geometric mean", among(largeDatabase), true, deviceReads, geometricMean, 0.7, true},
+	{"Databases larger than memory: lowest throughput", among(largeDatabase), true, throughput, slices.Min[[]float64], 0.95, false},
+	{"All workloads larger than memory: lowest throughput", among(largeDatabase, largeFile), true, throughput, slices.Min[[]float64], 0.85, false},
+	{"PostgreSQL reads beside a report", named("pg-mixed"), true, throughput, median, 1.3, false},
+	{"fio loop", named("fio-loop"), true, throughput, median, 1.3, false},
+	{"Cached reads against bindfs, 1 job", named("path-cached-1"), false, throughput, median, 1.3, false},
+	{"Cached reads against bindfs, 8 jobs", named("path-cached-8"), false, throughput, median, 1, false},
+	{"Cold sequential reads against O_DIRECT", named("path-cold"), false, throughput, median, 0.8, false},
+	{"Incompressible data, against --compress off", named("path-incompressible"), true, throughput, median, 0.97, false},
+	{"Incompressible data, against --compress off", named("path-incompressible"), false, throughput, median, 0.97, false},
+}
+
+// value returns a side's figure, unless one of the workloads has no ratio.
+func (g goal) value(rows []row, side string) (value float64, ok bool) {
+	var ratios []float64
+	for _, w := range workloads {
+		if !g.covers(w) {
+			continue
+		}
+		i := slices.IndexFunc(rows, func(r row) bool { return r.rowKey == rowKey{w.name, side, g.throttled} })
+		if i < 0 || len(rows[i].peers) == 0 {
+			return 0, false
+		}
+		ratios = append(ratios, rows[i].ratio(g.metric))
+	}
+	return g.reduce(ratios), true
+}
+
+func summaryTable(rows []row) (t table) {
+	t.head = []string{"Figure", "Volume", "Side", "Ratio", "Goal", "Met"}
+	t.textColumns = 3
+	for _, side := range comparedSides(rows) {
+		for _, g := range goals {
+			value, ok := g.value(rows, side)
+			if !ok {
+				continue
+			}
+			sign, met := "≥", value >= g.bound
+			if g.atMost {
+				sign, met = "≤", value <= g.bound
+			}
+			verdict := "no"
+			if met {
+				verdict = "yes"
+			}
+			t.add(g.title, volumeName(g.throttled), side, fmt.Sprintf("%.2f", value), fmt.Sprintf("%s %.2f", sign, g.bound), verdict)
+		}
+	}
+	return t
+}
+
+// comparedSides returns the sides that have a ratio in some row.
+func comparedSides(rows []row) (sides []string) {
+	for _, r := range rows {
+		if len(r.peers) > 0 {
+			sides = append(sides, r.Side)
+		}
+	}
+	slices.Sort(sides)
+	return slices.Compact(sides)
+}
