@@ -12,9 +12,6 @@ import (
 // That is why hints, loops and allocation hold across both tiers.
 
 const (
-	// packedPageOverhead is the bookkeeping for one more resident page, here
-	// and in replacement. It is taken from the frames, to keep the memory bound.
-	packedPageOverhead = 192
 	// packBatch pages are compressed between two holds of the mutex.
 	packBatch = 16
 	// sizingInterval is the least time between two decisions on the tier's size.
@@ -72,7 +69,7 @@ func (p *Pool) startPacker() {
 }
 
 func (p *Pool) tierOverhead() int {
-	return int(p.counters.CompressedPages * packedPageOverhead >> p.pageShift)
+	return int(p.counters.CompressedPages * tier.PageOverhead >> p.pageShift)
 }
 
 func (p *Pool) tierSize() int   { return p.packer.store.Frames() + p.tierOverhead() }
@@ -171,7 +168,7 @@ func (p *Pool) wantsPacking() bool {
 // resizeTier decides the tier's share and tells replacement the outcome.
 func (p *Pool) resizeTier() {
 	if k := &p.packer; p.config.Compress == "auto" {
-		k.share = k.sizer.Share(p.frames, p.config.PageSize, packedPageOverhead, p.replace.MissRatio)
+		k.share = k.sizer.Share(p.frames, p.config.PageSize, p.replace.MissRatio)
 	}
 	p.replace.SetCapacity(p.capacity())
 }

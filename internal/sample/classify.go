@@ -36,21 +36,29 @@ type classifier struct {
 	}
 }
 
-// classify takes a reference to a page of the file with the given hash.
-func (c *classifier) classify(file uint64, stream uint32, page int64) Class {
+// inRun takes a request for the pages first to last of the file with the given
+// hash, and reports whether it continues a run. A request never makes a run by
+// itself: nothing could have prefetched a large random read.
+func (c *classifier) inRun(file uint64, stream uint32, first, last int64) bool {
 	owner := mix(file + uint64(stream))
 	run := &c.runs[owner%runSlots]
-	switch {
-	case run.owner != owner || page < run.last || page > run.last+1:
-		run.owner, run.length = owner, 1
-	case page > run.last:
-		run.length++
+	if run.owner != owner || first < run.last || first > run.last+1 {
+		run.owner, run.last, run.length = owner, first-1, 0
 	}
-	run.last = page
+	established := run.length >= runThreshold
+	run.length += last - run.last
+	run.last = last
+	return established
+}
 
+// classify takes one page of the request that inRun has just judged.
+func (c *classifier) classify(file uint64, stream uint32, page int64, inRun bool) Class {
 	s := &c.streams[stream%streamSlots]
 	key := file + uint64(page)
 	class := Random
+	if inRun {
+		class = Sequential
+	}
 	for _, seen := range &s.recent {
 		if seen == key {
 			class = Rereference
@@ -59,9 +67,6 @@ func (c *classifier) classify(file uint64, stream uint32, page int64) Class {
 	s.recent[s.next] = key
 	if s.next++; s.next == window {
 		s.next = 0
-	}
-	if class == Random && run.length > runThreshold {
-		return Sequential
 	}
 	return class
 }

@@ -29,15 +29,15 @@ type Sample struct {
 
 // File is what a file was asked for in all, sampled or not.
 type File struct {
-	Name  []byte // bytes, as JSON would mangle a string that is not UTF-8
-	Pages int64  // the end of the furthest request
+	Name []byte // bytes, as JSON would mangle a string that is not UTF-8
 	Counts
 }
 
-// Counts are numbers of page references.
+// Counts are numbers of references.
 type Counts struct {
-	Reads  [Classes]int64
-	Writes int64
+	Reads        [Classes]int64 // pages
+	Writes       int64          // pages
+	ReadRequests int64
 }
 
 // Ref is a reference to a page.
@@ -70,6 +70,7 @@ func (c Counts) Plus(other Counts) Counts {
 		c.Reads[class] += n
 	}
 	c.Writes += other.Writes
+	c.ReadRequests += other.ReadRequests
 	return c
 }
 

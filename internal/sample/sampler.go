@@ -45,7 +45,6 @@ type Sampler struct {
 
 type tracked struct {
 	id         uint64
-	pages      int64
 	old, young Counts
 }
 
@@ -73,11 +72,12 @@ func (s *Sampler) Resize(frames int) {
 	s.maxShift = max(bits.Len(uint(frames/modelFrames))-1, 0)
 }
 
-// Record takes a request for n bytes of the file with the given identity. It
-// is safe for concurrent use, and allocates only for a new file.
-func (s *Sampler) Record(file uint64, stream uint32, off, n int64, write bool) {
+// Record takes a request for n bytes of the file with the given identity, and
+// returns the file's present index in Sample.Files. It is safe for concurrent
+// use, and allocates only for a new file.
+func (s *Sampler) Record(file uint64, stream uint32, off, n int64, write bool) int32 {
 	if n <= 0 || off < 0 {
-		return
+		return otherFiles
 	}
 	first, last := off/s.pageSize, (off+n-1)/s.pageSize
 	hash := mix(file)
@@ -94,9 +94,12 @@ func (s *Sampler) Record(file uint64, stream uint32, off, n int64, write bool) {
 		first, last, hash = first+start, last+start, mix(0)
 	}
 	f := &s.files[ref.File]
-	f.pages = max(f.pages, last+1)
+	if !write {
+		f.young.ReadRequests++
+	}
+	inRun := s.classifier.inRun(hash, stream, first, last)
 	for page := first; page <= last; page++ {
-		ref.Class = s.classifier.classify(hash, stream, page)
+		ref.Class = s.classifier.classify(hash, stream, page, inRun)
 		if write {
 			f.young.Writes++
 		} else {
@@ -115,6 +118,7 @@ func (s *Sampler) Record(file uint64, stream uint32, off, n int64, write bool) {
 		s.refs = append(s.refs, ref)
 		ref.Details |= Continues
 	}
+	return ref.File
 }
 
 // chosen plays the rounds from..to of a knockout among neighbouring pages, in
@@ -215,7 +219,7 @@ func (s *Sampler) Sample(name func(file uint64) string) *Sample {
 		if i != otherFiles {
 			label = name(f.id)
 		}
-		out.Files = append(out.Files, File{Name: []byte(label), Pages: f.pages, Counts: f.old.Plus(f.young)})
+		out.Files = append(out.Files, File{Name: []byte(label), Counts: f.old.Plus(f.young)})
 	}
 	return out
 }

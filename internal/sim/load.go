@@ -23,6 +23,11 @@ type Trace struct {
 
 // Load reads a whole trace of either format.
 func Load(path string, pageSize int) (*Trace, error) {
+	return LoadWithProgress(path, pageSize, func(float64) {})
+}
+
+// LoadWithProgress is Load, and tells now and then which part has been read.
+func LoadWithProgress(path string, pageSize int, progress func(done float64)) (*Trace, error) {
 	reader, err := trace.Open(path, pageSize)
 	if err != nil {
 		return nil, err
@@ -40,6 +45,7 @@ func Load(path string, pageSize int) (*Trace, error) {
 		case n == MaxRequests:
 			return nil, fmt.Errorf("%s has more than %d requests: simulate a part of it", path, MaxRequests)
 		case n%chunkRequests == 0:
+			progress(reader.Progress())
 			t.chunks = append(t.chunks, make([]trace.Request, 0, chunkRequests))
 		}
 		last := &t.chunks[len(t.chunks)-1]

@@ -90,10 +90,9 @@ func (s *Sim) Result() Result {
 // Close frees the pool.
 func (s *Sim) Close() { s.pool.Close() }
 
-// Run replays the requests on an empty pool. It iterates twice: first to find
-// each file's size, which is the end of its furthest request.
+// Run replays the requests on an empty pool. It iterates twice: first for FileSizes.
 func Run(c Config, requests iter.Seq[trace.Request]) (Result, error) {
-	s, err := New(c, fileSizes(requests))
+	s, err := New(c, FileSizes(requests))
 	if err != nil {
 		return Result{}, err
 	}
@@ -106,7 +105,8 @@ func Run(c Config, requests iter.Seq[trace.Request]) (Result, error) {
 	return s.Result(), nil
 }
 
-func fileSizes(requests iter.Seq[trace.Request]) []int64 {
+// FileSizes returns the end of each file's furthest request.
+func FileSizes(requests iter.Seq[trace.Request]) []int64 {
 	var sizes []int64
 	for r := range requests {
 		for int(r.File) >= len(sizes) {

@@ -9,6 +9,9 @@ const (
 	// MaxGain bounds resident pages as a multiple of the frames, and with them
 	// the tables.
 	MaxGain = 4
+	// PageOverhead is the bookkeeping for one more resident page, in the pool
+	// and in replacement. It is taken from the frames, to keep the memory bound.
+	PageOverhead = 192
 	// minSaving is the part of the time spent on misses that the tier must save
 	// to be worth its risk: the miss curve is only an estimate.
 	minSaving = 0.05
@@ -75,14 +78,23 @@ func (s *Sizer) Ratio() float64 {
 	return 1 / s.size.value()
 }
 
+// gainAt returns the compressed pages for each frame of the tier.
+func gainAt(ratio float64, pageSize int) float64 {
+	return min(MaxGain, 1/(1/ratio+PageOverhead/float64(pageSize)))
+}
+
+// MostPages returns the pages that a pool can hold if they compress by ratio.
+func MostPages(frames, pageSize int, ratio float64) float64 {
+	return float64(frames) * max(1, 1-MaxShare+MaxShare*gainAt(ratio, pageSize))
+}
+
 // Share returns the part of the frames that the tier should take: the one with
-// the least expected time for each page read. A compressed page costs overhead
-// bytes of bookkeeping, and missRatio is the pool's miss curve.
-func (s *Sizer) Share(frames, pageSize, overhead int, missRatio func(pages int) float64) float64 {
+// the least expected time for each page read. missRatio is the pool's miss curve.
+func (s *Sizer) Share(frames, pageSize int, missRatio func(pages int) float64) float64 {
 	if s.size.sum == 0 {
 		return 0
 	}
-	gain := min(MaxGain, 1/(s.size.value()+float64(overhead)/float64(pageSize)))
+	gain := gainAt(s.Ratio(), pageSize)
 	read, pack, unpack := s.read.value(), s.pack.value(), s.unpack.value()
 	if unpack == 0 {
 		unpack = pack / 3 // zstd's usual proportion
