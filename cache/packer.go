@@ -23,7 +23,7 @@ type packState = tier.History
 // packer is the background work that compresses cold pages.
 type packer struct {
 	store   tier.Store
-	codec   *tier.Codec
+	codec   tier.Codec
 	sizer   tier.Sizer
 	wake    chan struct{} // nil if compression is off
 	awake   bool
@@ -49,7 +49,6 @@ func (p *Pool) startPacker() {
 		return
 	}
 	k.store = tier.NewStore(p.config.PageSize, tierFrames{&p.arena})
-	k.codec = tier.NewCodec(p.config.PageSize)
 	k.wake = make(chan struct{}, 1)
 	if p.config.Compress == "on" {
 		k.share = tier.MaxShare
@@ -188,8 +187,9 @@ func (p *Pool) packSome(w *packWork) bool {
 	k.evictions = min(k.evictions, p.frames/4)
 	probing := !p.wantsPacking()
 	p.pickColdPages(w, probing)
+	inUse := k.store.Dictionaries()
 	_ = p.unlocked(func() error {
-		k.codec.Pack(w.pages)
+		k.codec.Pack(w.pages, inUse)
 		return nil
 	})
 	for i, slot := range w.slots {
@@ -233,7 +233,7 @@ func (p *Pool) pickColdPages(w *packWork, probing bool) {
 		e.flags |= packing
 		i := len(w.slots)
 		w.slots, w.pages = append(w.slots, slot), w.pages[:i+1]
-		w.pages[i].Plain, w.pages[i].File = w.plain[i*size:][:size], f.id
+		w.pages[i].Plain = w.plain[i*size:][:size]
 		copy(w.pages[i].Plain, p.arena.bytes(e.frame))
 	}
 }

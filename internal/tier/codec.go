@@ -4,17 +4,20 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/klauspost/compress/zstd"
 )
 
+// A packed page is the number of its dictionary, a checksum of the plain page,
+// and a zstd frame.
+const packedHeader = 1 + crc32.Size
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Page is one page to compress.
 type Page struct {
-	File  uint64 // pages of one file tend to be alike
 	Plain []byte
 	// Packed is the result, or empty if the page does not shrink by an eighth.
 	// Its memory is reused.
@@ -22,59 +25,79 @@ type Page struct {
 	took   time.Duration
 }
 
-// Codec compresses and restores pages. Pack is for one goroutine at a time, and
-// Unpack for any number.
+// Codec compresses and restores pages, with a dictionary that it learns from
+// them. Pack is for one goroutine at a time, and Unpack for any number. The zero
+// value is ready, and takes no memory until it is used.
+//
+// Groups of neighbouring pages were rejected: they compress less well than single
+// pages with a dictionary, and one write would void a whole group.
 type Codec struct {
-	pageSize int
-	encoder  func() (*zstd.Encoder, error)
-	decoder  func() (*zstd.Decoder, error)
+	decoders [dictionaries]atomic.Pointer[zstd.Decoder]
+	current  uint8
+	encoder  *zstd.Encoder
+	trainer  trainer
 }
 
-// NewCodec returns a codec that takes no memory until it is used.
-func NewCodec(pageSize int) *Codec {
-	return &Codec{
-		pageSize: pageSize,
-		encoder: sync.OnceValues(func() (*zstd.Encoder, error) {
-			return zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderConcurrency(1),
-				zstd.WithEncoderCRC(false), zstd.WithWindowSize(1<<16), zstd.WithLowerEncoderMem(true))
-		}),
-		decoder: sync.OnceValues(func() (*zstd.Decoder, error) {
-			return zstd.NewReader(nil, zstd.WithDecoderConcurrency(0), zstd.WithDecodeAllCapLimit(true))
-		}),
-	}
-}
-
-// Pack fills in each page's Packed.
-func (c *Codec) Pack(pages []Page) {
-	encoder, err := c.encoder()
+// Pack fills in each page's Packed. It replaces no dictionary that is in use.
+func (c *Codec) Pack(pages []Page, inUse DictionarySet) {
+	c.updateDictionary(inUse)
 	for i := range pages {
 		page := &pages[i]
 		began := time.Now()
-		if page.Packed = page.Packed[:0]; err != nil {
+		if page.Packed = page.Packed[:0]; c.encoder == nil {
 			continue
 		}
-		page.Packed = binary.LittleEndian.AppendUint32(page.Packed, crc32.Checksum(page.Plain, castagnoli))
-		if page.Packed = encoder.EncodeAll(page.Plain, page.Packed); len(page.Packed) > c.pageSize/8*7 {
-			page.Packed = page.Packed[:0]
-		}
+		page.Packed = binary.LittleEndian.AppendUint32(append(page.Packed, c.current), crc32.Checksum(page.Plain, castagnoli))
+		page.Packed = c.encoder.EncodeAll(page.Plain, page.Packed)
 		page.took = time.Since(began)
+		if len(page.Packed) > len(page.Plain)/8*7 {
+			page.Packed = page.Packed[:0]
+		} else {
+			c.trainer.observe(page.Plain)
+		}
 	}
+}
+
+func (c *Codec) updateDictionary(inUse DictionarySet) {
+	if c.encoder == nil {
+		if plain, err := newCoders(nil); err == nil {
+			c.adopt(0, plain)
+		}
+		return
+	}
+	if !c.trainer.due() {
+		return
+	}
+	defer c.trainer.restart()
+	for id := range uint8(dictionaries) {
+		if id != c.current && !inUse.has(id) {
+			if better, found := c.trainer.improveOn(c.encoder); found {
+				c.adopt(id, better)
+			}
+			return
+		}
+	}
+}
+
+func (c *Codec) adopt(id uint8, with coders) {
+	c.current, c.encoder = id, with.encoder
+	c.decoders[id].Store(with.decoder)
 }
 
 // Unpack restores a page into plain, and checks it.
 func (c *Codec) Unpack(plain, packed []byte) error {
-	decoder, err := c.decoder()
-	if err != nil {
-		return err
-	}
-	if len(packed) < crc32.Size {
+	if len(packed) < packedHeader {
 		return errors.New("the copy is cut short")
 	}
-	out, err := decoder.DecodeAll(packed[crc32.Size:], plain[:0])
+	decoder := c.decoders[packed[0]%dictionaries].Load()
+	if decoder == nil {
+		return errors.New("unknown dictionary")
+	}
+	out, err := decoder.DecodeAll(packed[packedHeader:], plain[:0])
 	if err != nil {
 		return err
 	}
-	if copy(plain, out); crc32.Checksum(plain, castagnoli) != binary.LittleEndian.Uint32(packed) {
+	if copy(plain, out); crc32.Checksum(plain, castagnoli) != binary.LittleEndian.Uint32(packed[1:]) {
 		return errors.New("wrong checksum")
 	}
 	return nil

@@ -31,6 +31,7 @@ type Store struct {
 	class    []uint8  // by owner
 	index    []uint32 // by owner
 	frames   int
+	uses     [dictionaries]int
 	moving   []byte
 }
 
@@ -52,6 +53,16 @@ func NewStore(pageSize int, source Frames) Store {
 // Frames is the number of frames in use.
 func (s *Store) Frames() int { return s.frames }
 
+// Dictionaries are those that stored pages need.
+func (s *Store) Dictionaries() (set DictionarySet) {
+	for id, pages := range s.uses {
+		if pages > 0 {
+			set |= 1 << id
+		}
+	}
+	return set
+}
+
 func classOf(length, pageSize int) int { return (itemHeader + length - 1) / (pageSize / classes) }
 
 // storedSize is the memory that a compressed page of that length takes.
@@ -65,6 +76,7 @@ func (s *Store) Put(owner int32, data []byte) {
 	for int(owner) >= len(s.index) {
 		s.class, s.index = append(s.class, 0), append(s.index, 0)
 	}
+	s.uses[data[0]%dictionaries]++
 	id := classOf(len(data), s.pageSize)
 	c := &s.classes[id]
 	s.class[owner], s.index[owner] = uint8(id), uint32(c.items)
@@ -86,6 +98,8 @@ func (s *Store) Get(owner int32, buf []byte) []byte {
 // Delete removes the owner's bytes, and gives back a frame if one comes free.
 func (s *Store) Delete(owner int32) {
 	c, gap := &s.classes[s.class[owner]], s.index[owner]
+	head, _ := s.pieces(c, int(gap)) // at least the smallest item's size
+	s.uses[head[itemHeader]%dictionaries]--
 	if c.items--; int(gap) != c.items {
 		last := s.read(c, c.items, s.moving)
 		s.write(c, int(gap), last)

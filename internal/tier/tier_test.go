@@ -1,0 +1,181 @@
+package tier
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+)
+
+const testPageSize = 4096
+
+type heapFrames struct {
+	all   [][]byte
+	free  []int32
+	inUse int
+}
+
+func (h *heapFrames) Take() int32 {
+	h.inUse++
+	if last := len(h.free) - 1; last >= 0 {
+		frame := h.free[last]
+		h.free = h.free[:last]
+		return frame
+	}
+	h.all = append(h.all, make([]byte, testPageSize))
+	return int32(len(h.all) - 1)
+}
+func (h *heapFrames) Put(frame int32)          { h.inUse--; h.free = append(h.free, frame) }
+func (h *heapFrames) Bytes(frame int32) []byte { return h.all[frame] }
+
+func noise(random *rand.Rand, n int) []byte {
+	b := make([]byte, n)
+	for i := range b {
+		b[i] = byte(random.Uint32())
+	}
+	return b
+}
+
+// prose fills a page with words of a vocabulary, which is what a dictionary helps with.
+func prose(random *rand.Rand, vocabulary uint64) []byte {
+	var page []byte
+	for len(page) < testPageSize {
+		word := rand.NewPCG(vocabulary, random.Uint64N(500)).Uint64()
+		page = fmt.Appendf(page, "%x ", word)
+	}
+	return page[:testPageSize]
+}
+
+func TestStoreReturnsWhatWasPutAndWastesLittle(t *testing.T) {
+	random, frames := rand.New(rand.NewPCG(1, 1)), &heapFrames{}
+	store, model := NewStore(testPageSize, frames), map[int32][]byte{}
+	for range 20000 {
+		owner := random.Int32N(2000)
+		if want, stored := model[owner]; stored {
+			if !bytes.Equal(store.Get(owner, make([]byte, testPageSize)), want) {
+				t.Fatalf("owner %d got other bytes back", owner)
+			}
+			store.Delete(owner)
+			delete(model, owner)
+		} else {
+			model[owner] = noise(random, 1+random.IntN(testPageSize/8*7))
+			store.Put(owner, model[owner])
+		}
+	}
+	var needed int
+	for _, data := range model {
+		needed += storedSize(len(data), testPageSize)
+	}
+	if limit := needed/testPageSize + classes; store.Frames() > limit || store.Frames() != frames.inUse {
+		t.Errorf("the store counts %d frames and holds %d; want at most %d", store.Frames(), frames.inUse, limit)
+	}
+	for owner := range model {
+		store.Delete(owner)
+	}
+	if frames.inUse != 0 || store.Dictionaries() != 0 {
+		t.Errorf("an empty store holds %d frames and dictionaries %b", frames.inUse, store.Dictionaries())
+	}
+}
+
+func pack(c *Codec, plain []byte, inUse DictionarySet) []byte {
+	pages := []Page{{Plain: plain}}
+	c.Pack(pages, inUse)
+	return pages[0].Packed
+}
+
+func TestDictionariesFollowTheDataAndOldPagesStayReadable(t *testing.T) {
+	random := rand.New(rand.NewPCG(2, 2))
+	var codec Codec
+	var inUse DictionarySet
+	var kept []Page
+	for vocabulary, pages := range []int{2 * firstRound, 24 * firstRound} {
+		first := len(kept)
+		for range pages {
+			plain := prose(random, uint64(vocabulary))
+			packed := pack(&codec, plain, inUse)
+			inUse |= 1 << packed[0]
+			kept = append(kept, Page{Plain: plain, Packed: packed})
+		}
+		if before, after := len(kept[first].Packed), len(kept[len(kept)-1].Packed); after > before/2 {
+			t.Errorf("vocabulary %d: pages took %d bytes at first, and %d after training", vocabulary, before, after)
+		}
+	}
+	restored := make([]byte, testPageSize)
+	for i, page := range kept {
+		if err := codec.Unpack(restored, page.Packed); err != nil || !bytes.Equal(restored, page.Plain) {
+			t.Fatalf("page %d did not come back: %v", i, err)
+		}
+	}
+}
+
+func TestNoDictionaryInUseIsReplaced(t *testing.T) {
+	random := rand.New(rand.NewPCG(3, 3))
+	var codec Codec
+	for range 2 * firstRound {
+		if id := pack(&codec, prose(random, 0), 1<<dictionaries-1)[0]; id != 0 {
+			t.Fatalf("dictionary %d was taken while in use", id)
+		}
+	}
+}
+
+func TestDamageNeverYieldsOtherBytes(t *testing.T) {
+	var codec Codec
+	plain := prose(rand.New(rand.NewPCG(4, 4)), 0)
+	packed, restored := pack(&codec, plain, 0), make([]byte, testPageSize)
+	for i := range packed {
+		damaged := bytes.Clone(packed)
+		damaged[i] ^= 1 << (i % 8)
+		for _, copied := range [][]byte{damaged, packed[:i]} {
+			if clear(restored); codec.Unpack(restored, copied) == nil && !bytes.Equal(restored, plain) {
+				t.Fatalf("damage at byte %d went unnoticed", i)
+			}
+		}
+	}
+}
+
+func TestIncompressibleFilesAreSoonLeftAlone(t *testing.T) {
+	var codec Codec
+	if packed := pack(&codec, noise(rand.New(rand.NewPCG(5, 5)), testPageSize), 0); len(packed) > 0 {
+		t.Errorf("noise was packed into %d bytes", len(packed))
+	}
+	var history History
+	tries := 0
+	for range 100000 {
+		if !history.Skip() {
+			tries++
+			history.Note(false)
+		}
+	}
+	if history.Note(true); tries > 120 || history.Skip() {
+		t.Errorf("%d tries in 100,000 pages; skipping after a success: %v", tries, history.Skip())
+	}
+}
+
+func TestSizerChoosesByCost(t *testing.T) {
+	const frames = 1000
+	uniform := func(data int) func(int) float64 {
+		return func(pages int) float64 { return max(0, 1-float64(pages)/float64(data)) }
+	}
+	for _, c := range []struct {
+		name   string
+		read   time.Duration
+		packed int
+		data   int
+		want   float64
+	}{
+		{"a slow device", 300 * time.Microsecond, 1500, 4 * frames, MaxShare},
+		{"data that almost fits", 300 * time.Microsecond, 1500, frames * 5 / 4, 0.25},
+		{"data that fits", 300 * time.Microsecond, 1500, frames, 0},
+		{"incompressible data", 300 * time.Microsecond, 0, 4 * frames, 0},
+		{"a device faster than the codec", 5 * time.Microsecond, 1500, 4 * frames, 0},
+	} {
+		var sizer Sizer
+		sizer.ObserveRead(c.read, 1)
+		sizer.ObserveUnpack(10 * time.Microsecond)
+		sizer.ObservePack(Page{Packed: make([]byte, c.packed), took: 40 * time.Microsecond}, testPageSize)
+		if got := sizer.Share(frames, testPageSize, 192, uniform(c.data)); got != c.want {
+			t.Errorf("%s: share %v, want %v", c.name, got, c.want)
+		}
+	}
+}
