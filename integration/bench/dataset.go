@@ -8,8 +8,10 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/klauspost/compress/zstd"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
@@ -43,6 +45,27 @@ type manifest struct {
 	// CacheSize is the --cache-size that goes with the set.
 	CacheSize int64 `json:"cache_size"`
 	dir       string
+}
+
+// prepareAll prepares the workloads' sets side by side, and returns them by name.
+func prepareAll(workloads []*workload, work string, memory int64) (map[string]manifest, error) {
+	var needed []*dataset
+	for _, w := range workloads {
+		if !slices.Contains(needed, w.data) {
+			needed = append(needed, w.data)
+		}
+	}
+	made := make([]manifest, len(needed))
+	var group errgroup.Group
+	for i, d := range needed {
+		group.Go(func() error { return rig.Scope(func(t rig.T) { made[i] = d.prepare(t, work, memory) }) })
+	}
+	err := group.Wait()
+	sets := map[string]manifest{}
+	for _, m := range made {
+		sets[m.Name] = m
+	}
+	return sets, err
 }
 
 // prepare returns the kept set, making it first if need be. The manifest is

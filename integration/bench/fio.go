@@ -17,7 +17,7 @@ const (
 	fioReserve  = 24 * mib
 )
 
-var textData = &dataset{name: "text", pageSize: 4096, reserve: 2 * fioReserve, fill: func(t rig.T, dir string, memory int64) manifest {
+var textData = &dataset{name: "text", pageSize: 4096, reserve: fioReserve, fill: func(t rig.T, dir string, memory int64) manifest {
 	c := newContent(3)
 	write := func(name string, size int64, row func(id int64)) int64 {
 		rows, err := c.writeRows(filepath.Join(dir, name), row, untilBytes(size))

@@ -22,7 +22,7 @@ var mariaDBSettings = []string{
 	"--aria-pagecache-buffer-size=4M",
 }
 
-var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 160 * mib, fill: func(t rig.T, dir string, memory int64) manifest {
+var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 128 * mib, fill: func(t rig.T, dir string, memory int64) manifest {
 	const rowBytes = 240 // in the table and its secondary index together
 	m := manifest{Rows: memory * 5 / 2 / rowBytes / sysbenchTables}
 	db := rig.NewMariaDB(t, dir)

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"log"
+	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -39,12 +40,9 @@ func runMatrix(ctx context.Context, t rig.T, o *options, res *results) {
 	rig.Check(t, os.Setenv("CGO_ENABLED", "0")) // as the Makefile builds
 	b := &bench{options: o, ctx: ctx, sqliteClient: buildSQLiteClient(t)}
 	rig.Binary(t)
-	sets := map[*dataset]manifest{}
-	for _, w := range o.workloads {
-		rig.Check(t, context.Cause(ctx))
-		sets[w.data] = w.data.prepare(t, work, o.memory)
-		res.Data[w.data.name] = sets[w.data]
-	}
+	sets, err := prepareAll(o.workloads, work, o.memory)
+	rig.Check(t, err)
+	maps.Copy(res.Data, sets)
 	b.volume = newVolume(t, 8*o.memory)
 	batch := res.begin(o)
 	for _, w := range o.workloads {
@@ -54,8 +52,8 @@ func runMatrix(ctx context.Context, t rig.T, o *options, res *results) {
 		for round := 1; round <= o.rounds; round++ {
 			for _, side := range sidesOf(w, o, round) {
 				rig.Check(t, context.Cause(ctx))
-				b.stage(t, w, sets[w.data])
-				s := &session{bench: b, workload: w, side: side, set: sets[w.data], round: round}
+				b.stage(t, w, sets[w.data.name])
+				s := &session{bench: b, workload: w, side: side, set: sets[w.data.name], round: round}
 				if err := rig.Scope(s.run); err != nil {
 					log.Printf("%s failed", s)
 					t.Errorf("%s: %v", s, err)

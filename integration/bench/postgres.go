@@ -21,7 +21,7 @@ var postgresSettings = []string{
 	"jit=off",                           // LLVM would take a fifth of the memory
 }
 
-var postgresData = &dataset{name: "postgresql", pageSize: 8192, reserve: 112 * mib, fill: func(t rig.T, dir string, memory int64) manifest {
+var postgresData = &dataset{name: "postgresql", pageSize: 8192, reserve: 100 * mib, fill: func(t rig.T, dir string, memory int64) manifest {
 	customers, orders, rows := shopRows(t, memory)
 	pg := rig.NewPostgres(t, dir)
 	pg.Limit = processLimit
