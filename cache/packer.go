@@ -109,7 +109,10 @@ func (p *Pool) offerToTier(slot int32) {
 	case e.is(hintPinned | unpackable | prefetched):
 		p.enqueue(slot, noQueue)
 	default:
-		p.enqueue(slot, plainQueue)
+		p.enqueue(slot, hotQueue)
+		if hot := &p.queues[hotQueue]; hot.len > p.hotFrames() {
+			p.enqueue(hot.head, plainQueue)
+		}
 	}
 }
 
@@ -159,7 +162,7 @@ func (p *Pool) considerPacking() {
 func (p *Pool) packHeadroom() int { return max(4, min(p.frames/64, 512)) }
 
 func (p *Pool) wantsPacking() bool {
-	return p.tierSize() < p.tierTarget() && p.queues[plainQueue].len > p.hotFrames() &&
+	return p.tierSize() < p.tierTarget() && p.queues[plainQueue].len > 0 &&
 		int(p.counters.ResidentPages) < tier.MaxGain*p.frames &&
 		(p.freeFrames() < p.packHeadroom() || p.packer.evictions > 0)
 }
@@ -222,8 +225,11 @@ func (p *Pool) pickColdPages(w *packWork, probing bool) {
 	if probing {
 		want /= 4
 	}
-	for looked := 0; len(w.slots) < want && cold.len > p.hotFrames() && looked < 16*packBatch; looked++ {
+	for looked := 0; len(w.slots) < want && cold.len > 0 && looked < 16*packBatch; looked++ {
 		slot := cold.head
+		if p.packer.evictions > 0 { // requests are ahead, and may evict the oldest before it is done
+			slot = cold.tail
+		}
 		e := p.table.at(slot)
 		f := p.files[e.file]
 		p.enqueue(slot, noQueue)

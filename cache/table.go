@@ -33,7 +33,8 @@ type queueID uint8
 const (
 	noQueue    queueID = iota
 	looseQueue         // lingering pages
-	plainQueue         // clean pages that the tier may take
+	hotQueue           // the clean pages that were used last, which stay plain
+	plainQueue         // older ones, which the tier may take
 	twinQueue          // pages that are both plain and compressed
 	queueCount
 )

@@ -1,0 +1,34 @@
+package control
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"testing"
+)
+
+func TestLongAnswerComesInPartsToItsAskerOnly(t *testing.T) {
+	const asker, stranger = 1000, 1001
+	want := bytes.Repeat([]byte("0123456"), maxValue/2)
+	produce := func(Topic) ([]byte, error) { return want, nil }
+	var desk Desk
+	var got []byte
+	for name := Prefix + string(TopicFiles); ; {
+		part, err := desk.Answer(name, asker, produce)
+		if err != nil || len(part) > maxValue {
+			t.Fatalf("a part of %d bytes: %v", len(part), err)
+		}
+		got = append(got, part[ticketSize:]...)
+		ticket := binary.LittleEndian.Uint64(part)
+		if ticket == 0 {
+			break
+		}
+		name = fmt.Sprint(Prefix, ticket)
+		if _, err := desk.Answer(name, stranger, produce); err == nil {
+			t.Fatal("another user fetched a part")
+		}
+	}
+	if !bytes.Equal(got, want) || len(desk.pending) > 0 {
+		t.Errorf("got %d bytes of %d, and %d parts are left", len(got), len(want), len(desk.pending))
+	}
+}
