@@ -174,7 +174,7 @@ func TestSizerChoosesByCost(t *testing.T) {
 		sizer.ObserveRead(c.read, 1)
 		sizer.ObserveUnpack(10 * time.Microsecond)
 		sizer.ObservePack(Page{Packed: make([]byte, c.packed), took: 40 * time.Microsecond}, testPageSize)
-		if got := sizer.Share(frames, testPageSize, 192, uniform(c.data)); got != c.want {
+		if got := sizer.Share(frames, testPageSize, uniform(c.data)); got != c.want {
 			t.Errorf("%s: share %v, want %v", c.name, got, c.want)
 		}
 	}
