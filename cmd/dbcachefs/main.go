@@ -21,6 +21,7 @@ func commands() []command {
 		statsCommand(),
 		topCommand(),
 		simulateCommand(),
+		adviseCommand(),
 		manualCommand(),
 		completionCommand(),
 	}

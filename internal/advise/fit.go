@@ -178,12 +178,12 @@ func minimize(best []float64, cost func([]float64) float64) {
 	cost(best)
 }
 
-// fitUpdates sets each partition's update probability so that the model gives
-// the measured misses of the writes alone (after section 3.3). Those are linear
-// in the probabilities, so bounded least squares finds them.
-func (s skew) fitUpdates(sizes []float64, writes float64, misses func(pages float64) float64) {
-	// Without a cache every write misses. That row fixes their total.
-	rows, wanted := make([][]float64, len(sizes)+1), []float64{writes}
+// sharesOf returns which share of each partition's references the given ones
+// are, such that the model gives their measured misses (after section 3.3).
+// Misses are linear in the shares, so bounded least squares finds them.
+func (s skew) sharesOf(some curve, sizes []float64) []float64 {
+	// Without a cache every reference misses. That row fixes their total.
+	rows, wanted := make([][]float64, len(sizes)+1), []float64{some.misses(0)}
 	total := 0.0
 	for _, p := range s {
 		rows[0] = append(rows[0], p.refs)
@@ -194,23 +194,22 @@ func (s skew) fitUpdates(sizes []float64, writes float64, misses func(pages floa
 		for _, p := range s {
 			rows[i+1] = append(rows[i+1], p.refs*(1-p.hitRatio(age, 1)))
 		}
-		wanted = append(wanted, misses(size))
+		wanted = append(wanted, some.misses(size))
 	}
-	for i := range s {
-		s[i].updates = writes / total
-	}
+	shares := slices.Repeat([]float64{wanted[0] / total}, len(s))
 	for range 500 {
 		for i := range s {
 			gradient, curvature := 0.0, 0.0
 			for j, row := range rows {
 				residual := wanted[j]
-				for k, p := range s {
-					residual -= row[k] * p.updates
+				for k, share := range shares {
+					residual -= row[k] * share
 				}
 				gradient += row[i] * residual
 				curvature += row[i] * row[i]
 			}
-			s[i].updates = min(max(s[i].updates+gradient/curvature, 0), 1)
+			shares[i] = min(max(shares[i]+gradient/curvature, 0), 1)
 		}
 	}
+	return shares
 }

@@ -12,7 +12,7 @@ const (
 	fitPoints = 32
 	// smallestFit is where matching starts. Below it the random references hit
 	// too seldom, as their closest reuses were counted as re-references.
-	smallestFit = 32
+	smallestFit = 64
 	// fewestToFit random references measure a hit ratio to about 3 points.
 	fewestToFit = 256
 	// tolerance is how far a file's model may be from the file's own measured
@@ -64,7 +64,8 @@ func (p *profile) fitRandom(refs []sample.Ref, counts sample.Counts, scale float
 	if len(random) < fewestToFit {
 		return
 	}
-	writes := curveOf(refs, distances, func(ref sample.Ref) bool { return isRandom(ref) && !isRead(ref) })
+	writes := curveOf(refs, distances, isRandomWrite)
+	updates := curveOf(withUpdates(refs), distances, isRandomWrite)
 	// A sample has too many or too few of the hottest pages, but the right share
 	// of the misses. So misses are set against the exact count.
 	t := target{refs: float64(counts.Reads[sample.Random])/scale + float64(len(writes))}
@@ -75,7 +76,27 @@ func (p *profile) fitRandom(refs []sample.Ref, counts sample.Counts, scale float
 	}
 	p.target, p.skew = t, t.fit()
 	p.fitError = t.worstError(p.skew)
-	p.skew.fitUpdates(t.sizes, float64(len(writes)), writes.misses)
+	writeShares, updateShares := p.skew.sharesOf(writes, t.sizes), p.skew.sharesOf(updates, t.sizes)
+	for i := range p.skew {
+		p.skew[i].writes, p.skew[i].updates = writeShares[i], updateShares[i]
+	}
+}
+
+// withUpdates turns each reference into a write if one of its re-references is:
+// a transaction that reads a page and then writes it updates it once.
+func withUpdates(refs []sample.Ref) []sample.Ref {
+	refs = slices.Clone(refs)
+	written := map[pageKey]bool{}
+	for i, ref := range slices.Backward(refs) {
+		key := keyOf(ref)
+		if isRandom(ref) && written[key] {
+			refs[i].Details |= sample.Write
+			delete(written, key)
+		} else if !isRandom(ref) && !isRead(ref) {
+			written[key] = true
+		}
+	}
+	return refs
 }
 
 // held returns the profile's pages in a cache that drops them at the given age.

@@ -6,7 +6,8 @@ import "math"
 type partition struct {
 	refs    float64 // references over the whole recording: the paper's α, not normalised
 	pages   float64 // D
-	updates float64 // γ, the share of the references that write
+	writes  float64 // the share of the references that are writes
+	updates float64 // γ: the share that are writes, or whose re-references are
 }
 
 // A skew describes independent random references by their partitions, coldest
@@ -52,7 +53,7 @@ func (s skew) held(age float64, nodes int) float64 {
 func (s skew) readMisses(age float64, nodes int) float64 {
 	sum := 0.0
 	for _, p := range s {
-		sum += p.refs * (1 - p.updates) * (1 - p.hitRatio(age, nodes))
+		sum += p.refs * (1 - p.writes) * (1 - p.hitRatio(age, nodes))
 	}
 	return sum
 }

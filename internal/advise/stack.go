@@ -10,11 +10,14 @@ import (
 // firstTouch is the distance of a reference that no cache could have served.
 const firstTouch = math.MaxInt32
 
+type pageKey struct{ file, page int64 }
+
+func keyOf(ref sample.Ref) pageKey { return pageKey{int64(ref.File), ref.Page} }
+
 // stackDistances returns, for each reference, the least number of frames with
 // which LRU would have hit (Mattson et al. 1970), and the number of distinct pages.
 func stackDistances(refs []sample.Ref) (distances []int32, pages int) {
-	type key struct{ file, page int64 }
-	latest := map[key]int{}
+	latest := map[pageKey]int{}
 	// A Fenwick tree over time, with a mark at each page's latest reference.
 	marks := make([]int32, len(refs)+1)
 	mark := func(at int, change int32) {
@@ -24,7 +27,7 @@ func stackDistances(refs []sample.Ref) (distances []int32, pages int) {
 	}
 	distances = make([]int32, len(refs))
 	for i, ref := range refs {
-		k := key{int64(ref.File), ref.Page}
+		k := keyOf(ref)
 		distances[i] = firstTouch
 		if before, seen := latest[k]; seen {
 			distances[i] = int32(len(latest))
@@ -61,11 +64,12 @@ func (c curve) misses(pages float64) float64 {
 	return float64(len(c) - hits)
 }
 
-func anyRef(sample.Ref) bool         { return true }
-func isRead(ref sample.Ref) bool     { return ref.Details&sample.Write == 0 }
-func isRandom(ref sample.Ref) bool   { return ref.Class == sample.Random }
-func isInRun(ref sample.Ref) bool    { return ref.Class == sample.Sequential }
-func isRandomRead(r sample.Ref) bool { return isRandom(r) && isRead(r) }
+func anyRef(sample.Ref) bool          { return true }
+func isRead(ref sample.Ref) bool      { return ref.Details&sample.Write == 0 }
+func isRandom(ref sample.Ref) bool    { return ref.Class == sample.Random }
+func isInRun(ref sample.Ref) bool     { return ref.Class == sample.Sequential }
+func isRandomRead(r sample.Ref) bool  { return isRandom(r) && isRead(r) }
+func isRandomWrite(r sample.Ref) bool { return isRandom(r) && !isRead(r) }
 
 // geometric returns n sizes from low to high, in equal ratios.
 func geometric(low, high float64, n int) []float64 {

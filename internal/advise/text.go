@@ -114,9 +114,9 @@ func (r *Report) extent(f File, p Partition) string {
 }
 
 func (f File) verdict() string {
-	text := fmt.Sprintf("fit within %.1f points", 100*f.Fit.Error)
+	text := fmt.Sprintf("fit off by %.1f points", 100*f.Fit.Error)
 	if !f.Modelled {
-		text += "; its measured curve is used"
+		text += "; measured curve used"
 	}
 	return text
 }

@@ -1,0 +1,163 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/pflag"
+	"golang.org/x/term"
+
+	"github.com/dbcachefs/dbcachefs/internal/advise"
+	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/sample"
+	"github.com/dbcachefs/dbcachefs/internal/sim"
+	"github.com/dbcachefs/dbcachefs/internal/size"
+)
+
+// Limits of advise. Each size costs a replay.
+const (
+	maxAdvisedSizes  = 256
+	maxAdvisedFrames = 1 << 40
+	maxAdvisedNodes  = 1024
+	maxAdvisedRate   = 1e9
+	maxAdvisedRatio  = 1000
+)
+
+func adviseCommand() command {
+	return command{
+		name:     "advise",
+		operands: "TRACE|MOUNTPOINT",
+		summary:  "Predict the hit ratio of each cache size, and recommend one",
+		details: "TRACE is a file from mount --trace, or one page number a line; it may be gzipped.\n" +
+			"A mount is judged by a sample of its recent requests, which only its owner and root may see.",
+		examples: []string{
+			"dbcachefs advise /srv/db",
+			"dbcachefs advise --page-size 8KiB --rate 5000 --html report.html requests.csv.gz",
+			"dbcachefs advise --frames 65536,262144 --load 'base/5/*=2' --nodes 3 requests.csv",
+		},
+		setup: setupAdvise,
+	}
+}
+
+func setupAdvise(flags *pflag.FlagSet) func([]string) error {
+	var o advise.Options
+	pageSize := sizeFlag(4 << 10)
+	flags.Func("frames", "predict caches of `N,N,...` pages, not sizes that span the data", func(text string) error {
+		return appendFrames(&o.Frames, text)
+	})
+	flags.Var(&pageSize, "page-size", "size of a page; a mount has its own")
+	flags.Func("load", "scale the requests to some files by `GLOB=FACTOR`; may be repeated", func(text string) error {
+		load, err := advise.ParseLoad(text)
+		o.Loads = append(o.Loads, load)
+		return err
+	})
+	flags.IntVar(&o.Nodes, "nodes", 1, "forecast `N` hosts that share the data and invalidate each other's pages")
+	flags.Float64Var(&o.Compression, "compression", 0, "`RATIO` by which pages compress (default: as the mount measured, or 1)")
+	flags.Float64Var(&o.Rate, "rate", 0, fmt.Sprintf("`N` read requests a second (default: as the mount measured, or %d)", advise.DefaultRate))
+	page := flags.String("html", "", "also write the curves to `FILE`, as one self-contained page")
+	asJSON := flags.Bool("json", false, "print JSON")
+	return func(operands []string) error {
+		if err := checkAdviseFlags(flags, o, int(pageSize), *page, operands[0]); err != nil {
+			return err
+		}
+		meter := advise.NewMeter(os.Stderr, term.IsTerminal(int(os.Stderr.Fd())))
+		defer meter.Clear()
+		o.Progress = meter.Show
+		workload, err := loadWorkload(operands[0], int(pageSize), flags.Changed("page-size"), o.Progress)
+		if err != nil {
+			return err
+		}
+		advice, err := advise.Run(workload, o)
+		if err != nil {
+			return err
+		}
+		meter.Clear()
+		if err := printAdvice(advice, *asJSON); err != nil || *page == "" {
+			return err
+		}
+		var html bytes.Buffer
+		if err := advice.WriteHTML(&html); err != nil {
+			return err
+		}
+		return os.WriteFile(*page, html.Bytes(), 0o666)
+	}
+}
+
+func appendFrames(frames *[]int, list string) error {
+	for field := range strings.SplitSeq(list, ",") {
+		field = strings.TrimSpace(field)
+		n, err := strconv.Atoi(field)
+		if err != nil || n < 1 || n > maxAdvisedFrames || field[0] == '0' { // a leading 0 may be the rest of 1,000
+			return fmt.Errorf("%q is not a number of pages from 1 to %d; write a list like 1000,4000", field, maxAdvisedFrames)
+		}
+		if *frames = append(*frames, n); len(*frames) > maxAdvisedSizes {
+			return fmt.Errorf("give at most %d sizes", maxAdvisedSizes)
+		}
+	}
+	return nil
+}
+
+func checkAdviseFlags(flags *pflag.FlagSet, o advise.Options, pageSize int, page, source string) error {
+	sourceInfo, _ := os.Stat(source)
+	pageInfo, _ := os.Stat(page)
+	switch {
+	case o.Nodes < 1 || o.Nodes > maxAdvisedNodes:
+		return usagef("--nodes must be from 1 to %d", maxAdvisedNodes)
+	case flags.Changed("compression") && !(o.Compression >= 1 && o.Compression <= maxAdvisedRatio):
+		return usagef("--compression must be from 1 to %d; 2 means that pages shrink to half", maxAdvisedRatio)
+	case flags.Changed("rate") && !(o.Rate > 0 && o.Rate <= maxAdvisedRate):
+		return usagef("--rate must be above 0 and at most %.0f", maxAdvisedRate)
+	case os.SameFile(sourceInfo, pageInfo):
+		return usagef("--html would overwrite %s; name another file", source)
+	}
+	if err := (sim.Config{Frames: 1, PageSize: pageSize}).Check(); err != nil {
+		return usageError{err}
+	}
+	return nil
+}
+
+func loadWorkload(source string, pageSize int, pageSizeGiven bool, progress advise.Progress) (*advise.Workload, error) {
+	if _, err := mounting.At(source); err != nil {
+		if info, statErr := os.Stat(source); statErr == nil && info.IsDir() {
+			return nil, err
+		}
+		return advise.FromTrace(source, pageSize, progress)
+	}
+	mount, err := mounting.LiveAt(source)
+	if err != nil {
+		return nil, err
+	}
+	var stats report.Mount
+	if err := decodeStats(mount.Mountpoint, &stats); err != nil {
+		return nil, err
+	}
+	if pageSizeGiven && pageSize != stats.PageSize {
+		return nil, usagef("%s has pages of %s; to try another size, record a trace with mount --trace",
+			source, size.Format(int64(stats.PageSize)))
+	}
+	encoded, err := control.Sample(mount.Mountpoint)
+	if err != nil {
+		return nil, err
+	}
+	recent, err := sample.Decode(encoded)
+	if err != nil {
+		return nil, err
+	}
+	return advise.FromMount(mount.Mountpoint, recent, stats), nil
+}
+
+func printAdvice(advice *advise.Report, asJSON bool) error {
+	if !asJSON {
+		_, err := fmt.Print(advice.Text())
+		return err
+	}
+	out := json.NewEncoder(os.Stdout)
+	out.SetIndent("", "  ")
+	return out.Encode(advice)
+}
