@@ -30,7 +30,7 @@ func rendered(t *testing.T, r *Report) (text, page, data string) {
 }
 
 func TestDefaultsAreThoseOfTheSimulator(t *testing.T) {
-	requests := interleave(40_000, []int32{2, 1}, nil, drawn(eightyTwenty), loop(900))
+	requests := interleave(40_000, []int32{0, 1}, drawn(eightyTwenty), loop(900))
 	frames := []int{1500, 3, 1500, 300}
 	for i, p := range run(t, workloadOf(requests), Options{Frames: frames}).Curve {
 		within(t, 0.001, "defaults", p.Frames, p.HitRatio, simulateDefaults(t, requests, frames[i], pageSize))
@@ -43,7 +43,7 @@ func TestRecommendationHoldsTheData(t *testing.T) {
 	if got := r.Recommendation; got.Frames != 1024 || math.Abs(got.IOPSSaved-950) > 5 || r.Thin {
 		t.Errorf("got %+v, thin %v", got, r.Thin)
 	}
-	if text := r.Text(); !strings.Contains(text, "Use a cache of 4 MiB") || !strings.Contains(text, "of the 1,000") {
+	if text := r.Text(); !strings.Contains(text, "Use a cache of 4 MiB") || !strings.Contains(text, "saves 95") {
 		t.Error(text)
 	}
 }

@@ -55,11 +55,15 @@ func (l *lines) next() ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		if text := bytes.TrimSpace(line); len(text) > 0 && text[0] != '#' {
+		if text := bytes.TrimSpace(line); len(text) > 0 && !isComment(text) {
 			return line, nil
 		}
 	}
 }
+
+// isComment wants a space after the mark, so that a row that starts with a
+// spreadsheet's #N/A is an error rather than lost.
+func isComment(text []byte) bool { return text[0] == '#' && (len(text) == 1 || text[1] == ' ') }
 
 // split returns the fields of the record that starts with line.
 func (l *lines) split(line []byte, separator byte) ([][]byte, error) {

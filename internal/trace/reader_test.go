@@ -104,6 +104,7 @@ func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 		{header + ",op\n", `line 1: the header has two columns named "op"`},
 		{clean + "\r\n1,read,a,0\n", "line 6: 4 fields, but the header has 5"},
 		{clean + "1,read,a,1,024,512\n", "line 5: 6 fields"},
+		{clean + "#N/A,read,a,0,1\n", `line 5: pid "#N/A" is not`},
 		{clean + "1,trim,a,0,1\n", `line 5: op "trim" is neither`},
 		{clean + "1,read,,0,1\n", "line 5: the file name is empty"},
 		{clean + "1,read,a,-1,1\n", `line 5: offset "-1" is not a whole number`},
