@@ -80,7 +80,7 @@ func (fs *fileSystem) answer(topic control.Topic, uid uint32) ([]byte, error) {
 	case !isOperator(uid):
 		return nil, unix.EPERM
 	case topic == control.TopicFiles:
-		return json.Marshal(fs.fileStats(maxListedFiles))
+		return control.EncodeFiles(fs.fileStats(maxListedFiles))
 	case topic == control.TopicSample:
 		files := map[uint64]*file{}
 		for _, f := range fs.nodes.allFiles() {

@@ -24,26 +24,27 @@ func topCommand() command {
 			"Without a terminal, it prints the totals once. Only the mount's owner and root may run it.",
 		examples: []string{"dbcachefs top /srv/db", "dbcachefs top --count 6 --interval 10s /srv/db > minute.txt"},
 		setup: func(flags *pflag.FlagSet) func([]string) error {
-			interval := flags.Duration("interval", time.Second, "`TIME` between updates")
+			var watcher top.Watcher
+			flags.DurationVar(&watcher.Interval, "interval", time.Second, "`TIME` between updates")
 			count := flags.Int("count", 0, "print `N` plain tables: the totals, then the rates of each interval")
+			flags.IntVar(&watcher.Rows, "files", 0, "list only the `N` files with the most pages in a plain table")
 			return func(operands []string) error {
-				if *interval < minInterval || *count < 0 {
-					return usagef("--interval must be at least %v, and --count not negative", minInterval)
+				if watcher.Interval < minInterval || *count < 0 || watcher.Rows < 0 {
+					return usagef("--interval must be at least %v, and --count and --files not negative", minInterval)
 				}
-				return watch(operands[0], *interval, *count)
+				return watch(watcher, operands[0], *count)
 			}
 		},
 	}
 }
 
-func watch(mountpoint string, interval time.Duration, count int) error {
+func watch(watcher top.Watcher, mountpoint string, count int) error {
 	mount, err := mounting.At(mountpoint)
 	if err != nil {
 		return err
 	}
-	watcher := top.Watcher{Title: mount.Mountpoint, Interval: interval, Fetch: func() (top.Snapshot, error) {
-		return snapshot(mount.Mountpoint)
-	}}
+	watcher.Title = mount.Mountpoint
+	watcher.Fetch = func() (top.Snapshot, error) { return snapshot(mount.Mountpoint) }
 	if count == 0 && term.IsTerminal(int(os.Stdin.Fd())) && term.IsTerminal(int(os.Stdout.Fd())) && os.Getenv("TERM") != "dumb" {
 		return watcher.Interact(os.Stdin, os.Stdout)
 	}

@@ -23,7 +23,7 @@ type Topic string
 // The topics.
 const (
 	TopicSync   Topic = "sync"   // answered by the text of an error, or by nothing
-	TopicFiles  Topic = "files"  // by JSON
+	TopicFiles  Topic = "files"  // by the result of EncodeFiles
 	TopicSample Topic = "sample" // by an encoded sample of recent requests
 )
 
@@ -49,9 +49,29 @@ func Files(mountpoint string) ([]report.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	var files []report.File
-	err = json.Unmarshal(answer, &files)
+	var listed []listedFile
+	err = json.Unmarshal(answer, &listed)
+	files := make([]report.File, len(listed))
+	for i, l := range listed {
+		files[i] = l.File
+		files[i].Path = string(l.Path)
+	}
 	return files, err
+}
+
+// listedFile carries its path as bytes, since JSON's strings must be UTF-8.
+type listedFile struct {
+	report.File
+	Path []byte `json:"path"`
+}
+
+// EncodeFiles makes the answer that Files reads.
+func EncodeFiles(files []report.File) ([]byte, error) {
+	listed := make([]listedFile, len(files))
+	for i, f := range files {
+		listed[i] = listedFile{f, []byte(f.Path)}
+	}
+	return json.Marshal(listed)
 }
 
 // Sample returns the mount's sample of its recent requests.

@@ -30,12 +30,17 @@ const keyHelp = "sort by: p pages  r reads  w writes  n name    q quit"
 type Watcher struct {
 	Title    string
 	Interval time.Duration
+	Rows     int // the most files in a printed table; 0 for all
 	Fetch    func() (Snapshot, error)
 }
 
 // Print writes count plain tables: first the totals, then each interval's rates.
 func (w Watcher) Print(out io.Writer, count int) error {
 	v := view{title: w.Title, order: 'p'}
+	height := math.MaxInt
+	if w.Rows > 0 {
+		height = headerLines + min(w.Rows, math.MaxInt32)
+	}
 	for i := range count {
 		separator := ""
 		if i > 0 {
@@ -47,7 +52,7 @@ func (w Watcher) Print(out io.Writer, count int) error {
 			return err
 		}
 		v.advance(next)
-		if _, err := fmt.Fprintln(out, separator+strings.Join(v.lines(math.MaxInt, math.MaxInt), "\n")); err != nil {
+		if _, err := fmt.Fprintln(out, separator+strings.Join(v.lines(math.MaxInt, height), "\n")); err != nil {
 			return err
 		}
 	}

@@ -18,8 +18,14 @@ func (s *summary) row(name string, values ...string) {
 	fmt.Fprintf(s, "%-15s %s\n", name, strings.Join(values, ", "))
 }
 
-// count spells a number with its unit.
+// count spells a number with its unit, which is a plural or an adjective.
 func count[N int | int64](n N, unit string) string {
+	switch {
+	case n == 1 && unit == "misses":
+		unit = "miss"
+	case n == 1:
+		unit = strings.TrimSuffix(unit, "s")
+	}
 	return display.Count(int64(n)) + " " + unit
 }
 

@@ -85,6 +85,9 @@ func (v *view) rows() []row {
 	return rows
 }
 
+// headerLines come before the first file.
+const headerLines = 4
+
 // lines draws at most height lines of at most columns cells.
 func (v *view) lines(columns, height int) []string {
 	m, all := v.now.Mount, since(v.before.Mount.Counters, v.now.Mount.Counters)
@@ -103,7 +106,7 @@ func (v *view) lines(columns, height int) []string {
 	}
 	table := [][]string{{"PAGES", "ZIP", "HIT", "READS" + per, "WRITES" + per, "PATTERN", "POLICY", "HINTS", "FILE"}}
 	rows := v.rows()
-	for _, r := range rows[:max(0, min(len(rows), height-len(lines)-1))] {
+	for _, r := range rows[:max(0, min(len(rows), height-headerLines))] {
 		table = append(table, []string{
 			display.Count(r.ResidentPages), display.Count(r.CompressedPages), display.Percent(r.hits, r.hits+r.misses),
 			v.rate(r.reads), v.rate(r.writes), r.Pattern, r.Policy, hints(r.File), cmp.Or(display.Name(r.Path), "(deleted)"),
