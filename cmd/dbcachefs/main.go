@@ -34,10 +34,7 @@ const (
 )
 
 func main() {
-	args, err := commandLine(os.Args)
-	if err == nil {
-		err = dispatch(args)
-	}
+	err := run(os.Args[0], os.Args[1:])
 	if err == nil {
 		return
 	}
@@ -116,7 +113,7 @@ func (c command) flags() *pflag.FlagSet {
 
 func (c command) execute(args []string) error {
 	flags := c.newFlagSet()
-	run := c.setup(flags)
+	action := c.setup(flags)
 	err := flags.Parse(args)
 	if errors.Is(err, pflag.ErrHelp) {
 		fmt.Print(c.help(flags))
@@ -129,7 +126,7 @@ func (c command) execute(args []string) error {
 	if n := flags.NArg(); n > most || n < most-strings.Count(c.operands, "[") {
 		return usagef("usage: %s", c.synopsis(flags))
 	}
-	return run(flags.Args())
+	return action(flags.Args())
 }
 
 // A usageError ends the program with status 2.

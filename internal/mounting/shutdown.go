@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -57,7 +58,7 @@ func (m Mount) Shutdown(daemonPID int) error {
 	if err := m.detachWhenIdle(); err != nil {
 		return err
 	}
-	if watching && !readable(watch, lingerPatience) {
+	if m.hasAnotherName() || watching && !readable(watch, lingerPatience) {
 		return ErrMountedElsewhere
 	}
 	if !found {
@@ -70,6 +71,12 @@ func (m Mount) Shutdown(daemonPID int) error {
 		return fmt.Errorf("%s is unmounted, but %w", m.Mountpoint, ErrDaemonFailed)
 	}
 	return nil
+}
+
+// hasAnotherName reports whether this namespace has a bind mount of m.
+func (m Mount) hasAnotherName() bool {
+	mounts, _ := list() // without a table, the wait for IN_UNMOUNT still tells
+	return slices.ContainsFunc(mounts, func(other Mount) bool { return other.Dir == m.Dir && !other.Stale() })
 }
 
 // exitStatus is the wait status of a process that has ended and is not our

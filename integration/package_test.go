@@ -1,0 +1,132 @@
+package integration
+
+import (
+	"debug/elf"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/integration/rig"
+)
+
+// sandboxSetup gives a script throwaway copies of the system's directories.
+// It first lets go of the scratch mounts that it inherited from other tests,
+// whose daemons could not exit otherwise.
+const sandboxSetup = `
+findmnt -rn -o TARGET | grep "^${SCRATCH%/*}/dbc" | xargs -r umount -cil 2>/dev/null || true
+mkdir $SCRATCH/layers $SCRATCH/srv $SCRATCH/home
+mount -t tmpfs layers $SCRATCH/layers
+for dir in etc usr var; do
+	mkdir $SCRATCH/layers/$dir $SCRATCH/layers/$dir.work
+	mount -t overlay overlay -o lowerdir=/$dir,upperdir=$SCRATCH/layers/$dir,workdir=$SCRATCH/layers/$dir.work /$dir
+done
+mount -t tmpfs -o mode=755 run /run
+[ ! -S /dev/log ] || mount --bind /dev/null /dev/log
+mount --bind $SCRATCH/srv /srv
+mount --bind $SCRATCH/home /home
+rm -f /usr/local/bin/dbcachefs /usr/bin/dbcachefs /sbin/*mount.fuse.dbcachefs
+install_dbcachefs() { "$CHECKOUT/packaging/install" install "$BINARY" "" /usr/local /sbin; }
+cd /
+`
+
+func checkout(t *testing.T) string {
+	root, err := filepath.Abs("..")
+	rig.Check(t, err)
+	return root
+}
+
+// inSandbox runs a bash script that may install software, edit /etc and start
+// servers: it has namespaces of its own, and everything in them ends with it.
+func inSandbox(t *testing.T, script string, env ...string) string {
+	t.Helper()
+	rig.NeedRoot(t)
+	scratch := rig.Dir(t)
+	// The copy stays within reach when the sandbox covers /home or /srv.
+	rig.Check(t, os.Mkdir(scratch+"/checkout", 0o755))
+	rig.Runner{Dir: checkout(t)}.Run(t, "cp", "-a", "packaging", "docs", scratch+"/checkout")
+	env = append(env, "SCRATCH="+scratch, "CHECKOUT="+scratch+"/checkout", "BINARY="+rig.Binary(t),
+		"PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "HOME=/home", "LC_ALL=C")
+	rig.Check(t, os.WriteFile(scratch+"/script", []byte(sandboxSetup+"set -x\n"+script), 0o644))
+	return rig.Runner{Env: env}.Run(t, "unshare", "--mount", "--net", "--ipc", "--pid", "--mount-proc", "--kill-child",
+		"bash", "-euo", "pipefail", scratch+"/script")
+}
+
+func wantText(t *testing.T, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Errorf("%q is missing from:\n%s", part, text)
+		}
+	}
+}
+
+const packageTrial = `
+mkdir /srv/db
+mount -t fuse.dbcachefs -o cache_size=8M /srv/db /srv/db
+sqlite3 /srv/db/a.db 'PRAGMA journal_mode=WAL; CREATE TABLE t AS SELECT value FROM generate_series(1, 5000)'
+dbcachefs stats /srv/db
+umount /srv/db
+sqlite3 /srv/db/a.db "SELECT 'rows: ' || count(*) FROM t"
+`
+
+func TestPackagesFromFreshClone(t *testing.T) {
+	rig.NeedRoot(t)
+	if _, err := os.Stat("../.git"); err != nil {
+		t.Skip("this tree is not a git checkout")
+	}
+	clone, config := rig.Dir(t), filepath.Join(rig.Dir(t), "gitconfig")
+	rig.Check(t, os.WriteFile(config, []byte("[safe]\ndirectory = *\n"), 0o600))
+	inClone := rig.Runner{Dir: clone, Env: []string{"GIT_CONFIG_GLOBAL=" + config, "MAKEFLAGS="}, Limit: 10 * time.Minute}
+	inClone.Run(t, "git", "clone", "--quiet", checkout(t), ".")
+	inClone.Run(t, "make", "deb")
+
+	t.Run("static", func(t *testing.T) {
+		binary, err := elf.Open(clone + "/bin/dbcachefs")
+		rig.Check(t, err)
+		defer binary.Close()
+		if binary.Section(".interp") != nil {
+			t.Error("the binary needs a dynamic loader")
+		}
+	})
+	t.Run("deb", func(t *testing.T) {
+		out := inSandbox(t, "dpkg --no-triggers -i $CLONE/dist/*.deb; dpkg -L dbcachefs"+packageTrial, "CLONE="+clone)
+		wantText(t, out, "rows: 5000", "8 MiB", "man1/dbcachefs.1.gz", "completions/dbcachefs", "dbcachefs@.service")
+	})
+	t.Run("install", func(t *testing.T) {
+		out := inSandbox(t, "make -C $CLONE install"+packageTrial+`
+make -C $CLONE uninstall
+test -z "$(find $SCRATCH/layers/usr ! -type d ! -type c)"`, "CLONE="+clone, "MAKEFLAGS=")
+		wantText(t, out, "rows: 5000", "8 MiB")
+	})
+	t.Run("run", func(t *testing.T) {
+		// The suggestions are the indented lines, and end with the unmount.
+		out := inSandbox(t, `cd $CLONE; make -s run; make -s run | sed -n 's/^  //p' | bash -e; ! mountpoint data`,
+			"CLONE="+clone, "MAKEFLAGS=")
+		wantText(t, out, "data is mounted", "\n100000\n", "demo.db")
+	})
+}
+
+func TestManualPage(t *testing.T) {
+	page := rig.Run(t, rig.Binary(t), "manual")
+	result := rig.Runner{Stdin: page}.Try(t, "groff", "-man", "-ww", "-Tascii", "-P-cbou")
+	if result.Code != 0 || result.Stderr != "" {
+		t.Errorf("groff: status %d: %s", result.Code, result.Stderr)
+	}
+	wantText(t, result.Stdout, "--cache-size SIZE", "dbcachefs unmount [flags] MOUNTPOINT", "EXIT STATUS")
+}
+
+func TestBashCompletion(t *testing.T) {
+	script := rig.Run(t, rig.Binary(t), "completion", "bash")
+	for typed, want := range map[string]string{
+		"unm": "unmount", "mount --cache": "--cache-size", "mount --policy li": "lirs",
+		"mount --write-mode = t": "through", "stats --j": "--json", "stats /sr": "",
+	} {
+		got := rig.Run(t, "bash", "-c", script+"COMP_WORDS=(dbcachefs "+typed+`)
+COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _dbcachefs; echo -n "${COMPREPLY[@]}"`)
+		if got != want {
+			t.Errorf("%q completes to %q; want %q", typed, got, want)
+		}
+	}
+}
