@@ -21,7 +21,7 @@ const unplaced = 255
 
 func (f *Forest) visitSQLite(number uint32, head []byte, fresh bool) Place {
 	page, ok := f.sqlitePage(number, head)
-	if fresh && !(ok && page.interior) {
+	if fresh && (!ok || !page.interior) {
 		f.forget(number)
 	}
 	if !ok {
