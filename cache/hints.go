@@ -132,13 +132,23 @@ func (f *File) pinsNeeded(whole bool, ranges rangeMap) int64 {
 }
 
 func (f *File) checkPins(whole bool, ranges rangeMap) (int64, error) {
-	p := f.pool
 	pins := f.pinsNeeded(whole, ranges)
-	if total := p.pinsClaimed - f.pinsClaimed + pins; pins > f.pinsClaimed && total > pinLimit(p.frames) {
-		return 0, fmt.Errorf("pins may take %d pages, half of the cache, and this would make %d: %w",
+	return pins, f.pool.checkPins(pins - f.pinsClaimed)
+}
+
+// CheckPins returns the error, if any, that pinning so many more pages would meet.
+func (p *Pool) CheckPins(pages int64) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.checkPins(pages)
+}
+
+func (p *Pool) checkPins(more int64) error {
+	if total := p.pinsClaimed + more; more > 0 && total > pinLimit(p.frames) {
+		return fmt.Errorf("pins may take %d pages, half of the cache, and this needs at least %d: %w",
 			pinLimit(p.frames), total, syscall.ENOSPC)
 	}
-	return pins, nil
+	return nil
 }
 
 func (f *File) claimPins(pages int64) {

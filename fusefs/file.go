@@ -29,6 +29,7 @@ type file struct {
 	users    int // handles, and operations that need the store
 	handles  int
 	retrying bool
+	hints    fileHints
 }
 
 // String is the file's path below the root.
@@ -78,7 +79,7 @@ func (fs *fileSystem) acquireLocked(n *node, fd int, write bool) (f *file, chang
 	if f.users++; f.users == 1 {
 		path := f.String()
 		f.lastPath.Store(&path)
-		fs.applyHints(f)
+		fs.applyHints(f, path, changed)
 	}
 	return f, changed, nil
 }

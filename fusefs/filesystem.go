@@ -46,19 +46,19 @@ type fileSystem struct {
 	warnBuffered, warnPassthrough sync.Once
 }
 
-func newFileSystem(dir string, o Options) (*fileSystem, error) {
+func newFileSystem(dir, mountpoint string, o Options) (*fileSystem, error) {
 	root, err := unix.Open(dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", dir, err)
 	}
 	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), log: o.Log, root: root}
-	if err := fs.init(dir, o); err != nil {
+	if err := fs.init(dir, mountpoint, o); err != nil {
 		return nil, errors.Join(err, fs.close())
 	}
 	return fs, nil
 }
 
-func (fs *fileSystem) init(dir string, o Options) error {
+func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	// Some network filesystems cannot lock a directory, which is no reason to stop.
 	if err := unix.Flock(fs.root, unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
 		return fmt.Errorf("another mount serves %s: %w", dir, err)
@@ -78,7 +78,7 @@ func (fs *fileSystem) init(dir string, o Options) error {
 	}
 	stats := fs.pool.Stats()
 	fs.sampler = sample.NewSampler(stats.PageSize, stats.Frames)
-	if err := fs.startHints(o); err != nil {
+	if err := fs.startHints(o.ConfigFile, dir, mountpoint); err != nil {
 		return err
 	}
 	if o.TraceFile != "" {

@@ -17,8 +17,9 @@ type node struct {
 	id       uint64 // the kernel's name for it; never used twice
 	identity backing.Identity
 
-	mu   sync.Mutex
-	file atomic.Pointer[file] // set under mu, for a regular file in use or in the cache
+	mu    sync.Mutex
+	file  atomic.Pointer[file]      // set under mu, for a regular file in use or in the cache
+	hints atomic.Pointer[keptHints] // nil until they are needed
 
 	// Guarded by nodeTable.mu.
 	links    []link // the names seen, latest first

@@ -43,7 +43,7 @@ type Server struct {
 func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	o.Log = cmp.Or(o.Log, slog.Default())
 	o.Cache.Log = cmp.Or(o.Cache.Log, o.Log)
-	fs, err := newFileSystem(dir, o)
+	fs, err := newFileSystem(dir, mountpoint, o)
 	if err != nil {
 		return nil, err
 	}

@@ -86,8 +86,9 @@ func (s Settings) Over(weaker Settings) Settings {
 // File returns the settings in the engine's form, with defaults in the gaps.
 func (s Settings) File() hint.File {
 	file := hint.Default
-	file.Policy, file.Pin = s[Policy], s[Pin] == "1"
+	file.Policy = s[Policy]
 	file.Mode = hint.Mode(max(slices.Index(modeNames, s[Cache]), int(hint.On)))
+	file.Pin = s[Pin] == "1" && file.Mode == hint.On // a file without frames takes none of the pins' share
 	if s[Priority] != "" {
 		file.Priority, _ = parsePriority(s[Priority])
 	}

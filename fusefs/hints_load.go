@@ -1,0 +1,164 @@
+package fusefs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// This file loads pinned and wanted pages in the background. The pool bounds the rate.
+
+const (
+	// loaders lets a small load pass a long one, and bounds open descriptors.
+	loaders = 2
+	// maxWanted bounds the willneed hints that wait at one time.
+	maxWanted = 4096
+)
+
+// load is a part of a file that waits to be read, or is being read.
+type load struct {
+	node   *node
+	span   hint.Span
+	ctx    context.Context
+	cancel context.CancelFunc
+	run    func(context.Context)
+}
+
+// loadQueue runs loads in order. The zero value is ready, and holds no
+// goroutine while it is empty. No other lock is taken under its mutex.
+type loadQueue struct {
+	workers sync.WaitGroup
+
+	mu      sync.Mutex
+	waiting []*load
+	running [loaders]*load
+	stopped bool
+}
+
+func (q *loadQueue) add(n *node, span hint.Span, run func(context.Context)) {
+	l := &load{node: n, span: span, run: run}
+	l.ctx, l.cancel = context.WithCancel(context.Background())
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	switch idle := slices.Index(q.running[:], nil); {
+	case q.stopped:
+		l.cancel()
+	case idle < 0:
+		q.waiting = append(q.waiting, l)
+	default:
+		q.running[idle] = l
+		q.workers.Go(func() {
+			for ; l != nil; l = q.next(idle) {
+				l.run(l.ctx)
+				l.cancel()
+			}
+		})
+	}
+}
+
+func (q *loadQueue) next(worker int) (l *load) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.waiting) > 0 {
+		l, q.waiting[0], q.waiting = q.waiting[0], nil, q.waiting[1:]
+	}
+	q.running[worker] = l
+	return l
+}
+
+func (q *loadQueue) length() int {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return len(q.waiting)
+}
+
+// cancel ends the loads of a node that lie within the span.
+func (q *loadQueue) cancel(n *node, span hint.Span) {
+	q.cancelIf(func(l *load) bool { return l.node == n && span.Start <= l.span.Start && l.span.End <= span.End })
+}
+
+func (q *loadQueue) cancelIf(ends func(*load) bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, loads := range [...][]*load{q.waiting, q.running[:]} {
+		for _, l := range loads {
+			if l != nil && ends(l) {
+				l.cancel()
+			}
+		}
+	}
+}
+
+func (q *loadQueue) stop() {
+	q.mu.Lock()
+	q.stopped = true
+	q.mu.Unlock()
+	q.cancelIf(func(*load) bool { return true })
+	q.workers.Wait()
+}
+
+// enqueue holds the node until the load has ended or was cancelled.
+func (fs *fileSystem) enqueue(q *loadQueue, n *node, span hint.Span, run func(context.Context)) {
+	if held, err := fs.nodes.hold(n.identity, link{}); err == nil {
+		q.add(n, span, func(ctx context.Context) {
+			defer fs.forget(held, 1)
+			if ctx.Err() == nil {
+				run(ctx)
+			}
+		})
+	}
+}
+
+func (fs *fileSystem) loadSpans(ctx context.Context, n *node, spans ...hint.Span) {
+	f, err := fs.acquire(n, false)
+	if err != nil {
+		return // the file has gone, or a request will meet the same error
+	}
+	defer fs.release(f)
+	for i := 0; i < len(spans) && err == nil; i++ {
+		err = f.cached.Load(ctx, spans[i])
+	}
+	if err != nil && !errors.Is(err, context.Canceled) {
+		fs.log.Warn("a hinted file was not loaded", "file", f.String(), "error", err)
+	}
+}
+
+func (fs *fileSystem) loadWanted(f *file, span hint.Span) error {
+	if fs.hints.wanted.length() >= maxWanted {
+		return fmt.Errorf("%d willneed hints are waiting already: %w", maxWanted, unix.ENOSPC)
+	}
+	fs.enqueue(&fs.hints.wanted, f.node, span, func(ctx context.Context) { fs.loadSpans(ctx, f.node, span) })
+	return nil
+}
+
+// loadPins loads what is pinned by the time that its turn comes. It needs node.mu.
+func (fs *fileSystem) loadPins(f *file) {
+	if f.hints.pinsQueued || len(pinnedSpans(f)) == 0 || f.cached.Size() == 0 {
+		return
+	}
+	f.hints.pinsQueued = true
+	fs.enqueue(&fs.hints.pins, f.node, hint.Whole, func(ctx context.Context) {
+		f.node.mu.Lock()
+		f.hints.pinsQueued = false
+		f.node.mu.Unlock()
+		fs.loadSpans(ctx, f.node, pinnedSpans(f)...)
+	})
+}
+
+func pinnedSpans(f *file) (spans []hint.Span) {
+	if f.cached.Hints().Pin {
+		return []hint.Span{hint.Whole}
+	}
+	for _, r := range f.cached.Ranges() {
+		if isPin(r) {
+			spans = append(spans, r.Span)
+		}
+	}
+	return spans
+}
