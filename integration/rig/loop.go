@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -94,4 +95,51 @@ func (l *Loop) Stats() DeviceStats {
 	}
 	const sector = 512 // whatever the device's own sector size
 	return DeviceStats{Reads: field[0], ReadBytes: field[2] * sector, Writes: field[4], WriteBytes: field[6] * sector, Flushes: field[15]}
+}
+
+// CutPower stops the filesystem without committing its journal or writing the
+// OS cache, and mounts it again. Nothing may have it open.
+func (l *Loop) CutPower() {
+	l.t.Helper()
+	const shutdown, noLogFlush = 0x8004587d, 2 // EXT4_IOC_SHUTDOWN, which XFS shares
+	Check(l.t, withDescriptor(l.Dir, func(fd int) error { return unix.IoctlSetPointerInt(fd, shutdown, noLogFlush) }))
+	l.Remount()
+}
+
+// Freeze makes every change to the volume wait until thaw is called.
+func (l *Loop) Freeze() (thaw func()) {
+	l.t.Helper()
+	Run(l.t, "fsfreeze", "--freeze", l.Dir)
+	thaw = sync.OnceFunc(func() { Run(l.t, "fsfreeze", "--unfreeze", l.Dir) })
+	l.t.Cleanup(thaw)
+	return thaw
+}
+
+// Break makes the device fail its reads and writes until mend is called, by
+// hiding all but its first block.
+func (l *Loop) Break() (mend func()) {
+	l.t.Helper()
+	limit := func(size uint64) {
+		Check(l.t, withDescriptor(l.Device, func(fd int) error {
+			status, err := unix.IoctlLoopGetStatus64(fd)
+			if err != nil {
+				return err
+			}
+			status.Sizelimit = size
+			return unix.IoctlLoopSetStatus64(fd, status)
+		}))
+	}
+	limit(4096)
+	mend = sync.OnceFunc(func() { limit(0) })
+	l.t.Cleanup(mend)
+	return mend
+}
+
+func withDescriptor(path string, call func(fd int) error) error {
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	return call(fd)
 }
