@@ -39,29 +39,29 @@ func (u *User) Do(f func() error) error {
 	result := make(chan error)
 	go func() {
 		runtime.LockOSThread()
-		err := u.become()
-		if err == nil {
-			err = f()
+		// There is no way back, so the thread ends with the goroutine. The main one cannot.
+		if unix.Gettid() == unix.Getpid() {
+			defer runtime.UnlockOSThread()
+			result <- u.Do(f)
+		} else if err := u.become(); err != nil {
+			result <- err
+		} else {
+			result <- f()
 		}
-		// A thread that cannot be restored stays locked, and ends with the goroutine.
-		if _, _, errno := unix.RawSyscall(unix.SYS_SETRESUID, 0, 0, 0); errno == 0 && (&User{}).become() == nil {
-			runtime.UnlockOSThread()
-		}
-		result <- err
 	}()
 	return <-result
 }
 
 // become uses raw system calls, as the wrappers change every thread. The saved
-// user stays root, which is the way back.
+// ids change too, or FUSE would keep the thread out of the user's own mount.
 func (u *User) become() error {
 	if _, _, errno := unix.RawSyscall(unix.SYS_SETGROUPS, uintptr(len(u.Groups)), uintptr(unsafe.Pointer(unsafe.SliceData(u.Groups))), 0); errno != 0 {
 		return fmt.Errorf("setgroups: %w", errno)
 	}
-	if _, _, errno := unix.RawSyscall(unix.SYS_SETRESGID, uintptr(u.GID), uintptr(u.GID), 0); errno != 0 {
+	if _, _, errno := unix.RawSyscall(unix.SYS_SETRESGID, uintptr(u.GID), uintptr(u.GID), uintptr(u.GID)); errno != 0 {
 		return fmt.Errorf("setresgid: %w", errno)
 	}
-	if _, _, errno := unix.RawSyscall(unix.SYS_SETRESUID, uintptr(u.UID), uintptr(u.UID), 0); errno != 0 {
+	if _, _, errno := unix.RawSyscall(unix.SYS_SETRESUID, uintptr(u.UID), uintptr(u.UID), uintptr(u.UID)); errno != 0 {
 		return fmt.Errorf("setresuid: %w", errno)
 	}
 	return nil
