@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
+	"github.com/dbcachefs/dbcachefs/internal/control"
 )
 
 // cutPower kills the daemon, lets the users of the mount go, drops all that the
@@ -18,11 +19,8 @@ func cutPower(m *rig.Mount, volume *rig.Loop, letGo func()) {
 	m.Start()
 }
 
-// mountOnVolume replaces stale mounts without that counting as a complaint.
 func mountOnVolume(t *testing.T, volume *rig.Loop, flags ...string) *rig.Mount {
-	m := rig.NewMount(t, rig.Options{Backing: volume.Dir, Flags: flags})
-	m.ExpectLog("stale")
-	return m
+	return rig.NewMount(t, rig.Options{Backing: volume.Dir, Flags: flags})
 }
 
 // durableWay writes data at off, and returns once that is acknowledged as durable.
@@ -47,6 +45,18 @@ func writeWithFlags(flags int) func(*rig.Mount, *descriptor, []byte, int64) {
 	}
 }
 
+// storeThen writes through a mapping.
+func storeThen(sync func(m *rig.Mount, d *descriptor, memory []byte) error) func(*rig.Mount, *descriptor, []byte, int64) {
+	return func(m *rig.Mount, d *descriptor, data []byte, off int64) {
+		d.truncate(off + int64(len(data)))
+		memory, unmap := d.mapShared(int(off) + len(data))
+		defer unmap()
+		copy(memory[off:], data)
+		rig.Check(d.t, sync(m, d, memory))
+		m.Kill() // unmapping would write the pages
+	}
+}
+
 var durableWays = []durableWay{
 	{"fsync", 0, writeThen(unix.Fsync)},
 	{"fdatasync", 0, writeThen(unix.Fdatasync)},
@@ -55,13 +65,9 @@ var durableWays = []durableWay{
 	{"O_DSYNC with O_DIRECT", unix.O_DSYNC | unix.O_DIRECT, writeWithFlags(0)},
 	{"RWF_SYNC", 0, writeWithFlags(unix.RWF_SYNC)},
 	{"RWF_DSYNC", 0, writeWithFlags(unix.RWF_DSYNC)},
-	{"msync", 0, func(_ *rig.Mount, d *descriptor, data []byte, off int64) {
-		d.truncate(off + int64(len(data)))
-		memory, unmap := d.mapShared(int(off) + len(data))
-		defer unmap()
-		copy(memory[off:], data)
-		rig.Check(d.t, unix.Msync(memory, unix.MS_SYNC))
-	}},
+	{"msync", 0, storeThen(func(_ *rig.Mount, _ *descriptor, memory []byte) error { return unix.Msync(memory, unix.MS_SYNC) })},
+	{"fsync of a mapped file", 0, storeThen(func(_ *rig.Mount, d *descriptor, _ []byte) error { return unix.Fsync(d.fd) })},
+	{"dbcachefs sync with a mapped file", 0, storeThen(func(m *rig.Mount, _ *descriptor, _ []byte) error { return control.Sync(m.Point) })},
 	{"fsync of another descriptor", 0, func(m *rig.Mount, d *descriptor, data []byte, off int64) {
 		d.write(data, off)
 		other := openPath(d.t, m.Path("file"), unix.O_RDONLY)

@@ -27,7 +27,14 @@ func newSmallMount(t *testing.T) *rig.Mount {
 func TestPosixSuiteOfGoFuse(t *testing.T) {
 	m := rig.New(t, "--cache-size", "1MiB")
 	for _, name := range slices.Sorted(maps.Keys(posixtest.All)) {
+		if name == "FcntlFlockLocksFile" { // wants a process's record locks to exclude each other, against POSIX
+			continue
+		}
 		t.Run(name, func(t *testing.T) {
+			m := m
+			if name == "XAttrLarge" { // ext4 has no room for its values
+				m = mountOnVolume(t, rig.NewLoop(t, rig.LoopOptions{Size: 320 << 20, FS: "xfs"}), "--cache-size", "1MiB")
+			}
 			rig.Check(t, os.Mkdir(m.Path(name), 0o755))
 			posixtest.All[name](t, m.Path(name))
 		})
