@@ -2,6 +2,7 @@ package rig
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -74,6 +75,12 @@ func MountFS(t T, source, fs, options string) string {
 func (l *Loop) Remount() {
 	l.t.Helper()
 	Eventually(l.t, "the volume to unmount", func() bool { return unix.Unmount(l.Dir, 0) == nil })
+	// A mount namespace made meanwhile has a copy of the mount, which goes with its directory.
+	Check(l.t, errors.Join(os.Remove(l.Dir), os.Mkdir(l.Dir, 0o755)))
+	Eventually(l.t, "the device to come free", func() bool {
+		device, err := os.OpenFile(l.Device, os.O_EXCL, 0)
+		return err == nil && device.Close() == nil
+	})
 	Check(l.t, unix.Mount(l.Device, l.Dir, l.fs, 0, ""))
 }
 
