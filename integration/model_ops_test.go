@@ -196,7 +196,7 @@ var nameOps = []modelOp{
 	{"link", 2, func(w *world, _ *worldSlot, o operands) ([]byte, error) {
 		return nil, unix.Link(w.path(o.name), w.path(o.other))
 	}},
-	{"symlink", 1, func(w *world, _ *worldSlot, o operands) ([]byte, error) {
+	{"symlink", 2, func(w *world, _ *worldSlot, o operands) ([]byte, error) {
 		return nil, unix.Symlink(filepath.Base(o.other), w.path(o.name))
 	}},
 	{"rename", 4, func(w *world, _ *worldSlot, o operands) ([]byte, error) {
@@ -216,13 +216,13 @@ var nameOps = []modelOp{
 	{"fchmod", 1, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
 		return nil, unix.Fchmod(s.fd, uint32(0o700|o.choice&0o77))
 	}},
-	{"change attribute", 1, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
+	{"change attribute", 3, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
 		if o.seed%4 == 0 {
 			return nil, unix.Fremovexattr(s.fd, "user.note")
 		}
 		return nil, unix.Fsetxattr(s.fd, "user.note", fmt.Append(nil, o.seed), oneOf(o.choice, 0, unix.XATTR_CREATE, unix.XATTR_REPLACE))
 	}},
-	{"read attribute", 1, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
+	{"read attribute", 4, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
 		return readWith(oneOf[int64](o.choice, 4, 64), func(data []byte) (int, error) { return unix.Fgetxattr(s.fd, "user.note", data) })
 	}},
 }

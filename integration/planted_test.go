@@ -1,0 +1,103 @@
+package integration
+
+import (
+	"encoding/json"
+	"go/ast"
+	"go/parser"
+	"go/token"
+	"go/types"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/dbcachefs/dbcachefs/integration/rig"
+)
+
+// plantedBug is a statement put at the start of a method, in a copy of its file.
+type plantedBug struct {
+	name, pkg, method, statement string
+	caughtBy, caughtIn           string // a test, and its package
+	symptom                      string
+}
+
+// The quick form plants the first three.
+var plantedBugs = []plantedBug{
+	{"the pool skips the store's sync", "cache", "File.syncStore", "return",
+		"TestPowerCutAtEveryStep", "cache", "neither acknowledged nor newer"},
+	{"truncation keeps cached pages", "cache", "File.zero", "return",
+		"TestModel", "cache", "wrong bytes"},
+	{"a synchronous write is not synced", "fusefs", "fileSystem.WriteAll", "in.Flags &^= unix.O_SYNC",
+		"TestEachWayOfSyncingSurvivesAPowerCut", "integration", "wrong bytes"},
+	{"a failed sync is forgotten", "cache", "File.redirty", "return",
+		"TestPowerCutOnFailingStore", "cache", "neither acknowledged nor newer"},
+	{"a changed page keeps its compressed copy", "cache", "File.dropPacked", "if f.pool.table.at(slot).frame != 0 { return }",
+		"TestModel", "cache", "wrong bytes"},
+	{"truncation keeps cached pages of a mount", "cache", "File.zero", "return",
+		"TestModel", "integration", "wrong bytes"},
+	{"a change behind the mount keeps cached pages", "cache", "File.dropClean", "return",
+		"TestBackingFileChangedBehindTheMountIsNoticedAtOpen", "integration", "wrong bytes"},
+	{"fsync does nothing", "fusefs", "fileSystem.Fsync", "return fuse.OK",
+		"TestKillUnderSQLite", "integration", "acknowledged commits|malformed|integrity_check|no such table"},
+	{"the backing file is never synced", "internal/backing", "File.Sync", "return nil",
+		"TestEachWayOfSyncingSurvivesAPowerCut", "integration", "wrong bytes"},
+}
+
+// overlay returns the flag that makes the go command build with the bug.
+func (b plantedBug) overlay(t *testing.T) string {
+	paths, err := filepath.Glob(filepath.Join("..", b.pkg, "*.go"))
+	rig.Check(t, err)
+	for _, path := range paths {
+		source, err := os.ReadFile(path)
+		rig.Check(t, err)
+		at := bodyOffset(t, source, b.method)
+		if at < 0 {
+			continue
+		}
+		dir := rig.Dir(t)
+		putContent(t, dir+"/planted.go", slices.Concat(source[:at], []byte(b.statement+";"), source[at:]))
+		original, err := filepath.Abs(path)
+		rig.Check(t, err)
+		text, err := json.Marshal(map[string]map[string]string{"Replace": {original: dir + "/planted.go"}})
+		rig.Check(t, err)
+		putContent(t, dir+"/overlay.json", text)
+		return "-overlay=" + dir + "/overlay.json"
+	}
+	t.Fatalf("package %s has no method %s to plant the bug in", b.pkg, b.method)
+	return ""
+}
+
+// bodyOffset returns where the body of Type.method begins, or -1.
+func bodyOffset(t *testing.T, source []byte, method string) int {
+	files := token.NewFileSet()
+	file, err := parser.ParseFile(files, "", source, parser.SkipObjectResolution)
+	rig.Check(t, err)
+	for _, declaration := range file.Decls {
+		if f, ok := declaration.(*ast.FuncDecl); ok && f.Recv != nil && types.ExprString(f.Recv.List[0].Type)+"."+f.Name.Name == "*"+method {
+			return files.Position(f.Body.Lbrace).Offset + 1
+		}
+	}
+	return -1
+}
+
+func TestPlantedBugsAreCaught(t *testing.T) {
+	t.Parallel()
+	for _, bug := range plantedBugs[:rig.Scale(3, len(plantedBugs))] {
+		t.Run(bug.name, func(t *testing.T) {
+			quick, pattern := rig.Runner{Env: []string{"DBCACHEFS_SOAK=0"}}, "^"+bug.caughtBy+"$"
+			var result rig.Result
+			if bug.caughtIn == "integration" {
+				rig.NeedRoot(t)
+				quick.Env = append(quick.Env, "DBCACHEFS_BINARY="+rig.Build(t, bug.overlay(t)))
+				result = quick.Try(t, "/proc/self/exe", "-test.run="+pattern, "-test.failfast")
+			} else {
+				result = quick.Try(t, "go", "test", bug.overlay(t), "-vet=off", "-count=1", "-failfast", "-run="+pattern, "../"+bug.caughtIn)
+			}
+			if !strings.Contains(result.Stdout, "--- FAIL: "+bug.caughtBy) || !regexp.MustCompile(bug.symptom).MatchString(result.Stdout) {
+				t.Errorf("%s did not fail with %q:\n%.3000s%.3000s", bug.caughtBy, bug.symptom, result.Stdout, result.Stderr)
+			}
+		})
+	}
+}
