@@ -100,6 +100,13 @@ func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.St
 // Lseek is asked only for SEEK_DATA and SEEK_HOLE.
 func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	f := fs.opened(in.NodeId)
+	// A mapping may have filled any hole without our knowing, so report none.
+	if size := uint64(f.cached.Size()); f.inKernelCache.Load() && in.Offset < size {
+		if out.Offset = in.Offset; in.Whence == unix.SEEK_HOLE {
+			out.Offset = size
+		}
+		return fuse.OK
+	}
 	if err := f.cached.Flush(); err != nil {
 		return status(err)
 	}
