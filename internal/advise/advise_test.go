@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf8"
 
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/trace"
@@ -140,7 +141,8 @@ func TestNamesStayText(t *testing.T) {
 	const odd = "<script>\"\x1b[2J\n\xff"
 	w := fromRequests(odd, []string{odd}, slices.Values(alone(2000, uniform(100))), pageSize, nil)
 	text, page, data := rendered(t, run(t, w, Options{Frames: []int{10}, Loads: []Load{{odd, 2}}}))
-	if strings.ContainsAny(text+page+data, "\x1b\xff") || strings.Contains(page, "<script") || !strings.Contains(page, `&lt;script&gt;&#34;\x1b[2J\n\xff`) {
+	if all := text + page + data; strings.Contains(all, "\x1b") || !utf8.ValidString(all) ||
+		strings.Contains(page, "<script") || !strings.Contains(page, `&lt;script&gt;&#34;\x1b[2J\n\xff`) {
 		t.Error(text, page, data)
 	}
 }

@@ -116,7 +116,7 @@ func (l *lines) unquote(line []byte) ([]byte, error) {
 			return nil, fmt.Errorf("a quote is not closed within %d bytes", MaxLine)
 		case !found:
 			var err error
-			if line, err = l.raw(); err == io.EOF {
+			if line, err = l.raw(); errors.Is(err, io.EOF) {
 				return nil, errors.New("a quote is never closed")
 			} else if err != nil {
 				return nil, err

@@ -76,7 +76,7 @@ func (r *Reader) start() error {
 		return r.located(err)
 	}
 	line, err := r.lines.next()
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		return fmt.Errorf("%s: the trace is empty", r.path)
 	} else if err != nil {
 		return r.located(err)
@@ -105,7 +105,8 @@ func decompress(file io.Reader) (io.Reader, error) {
 // names the file and the line.
 func (r *Reader) Next() (Request, error) {
 	for {
-		line, err := r.first, error(nil)
+		var err error
+		line := r.first
 		if r.first = nil; line == nil {
 			if line, err = r.lines.next(); err != nil {
 				return Request{}, r.located(err)
@@ -125,7 +126,7 @@ func (r *Reader) Next() (Request, error) {
 }
 
 func (r *Reader) located(err error) error {
-	if err == nil || err == io.EOF {
+	if err == nil || errors.Is(err, io.EOF) {
 		return err
 	}
 	if errors.Is(err, io.ErrUnexpectedEOF) {

@@ -2,6 +2,7 @@ package trace
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -28,7 +29,7 @@ func readFile(path string) (requests []Request, names []string, err error) {
 	defer r.Close()
 	for {
 		request, err := r.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return requests, r.Names(), nil
 		} else if err != nil {
 			return nil, nil, err
