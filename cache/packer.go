@@ -34,6 +34,7 @@ type packer struct {
 	evictions    int
 	sinceSizing  int // frames taken since the size was last reconsidered
 	compressions int64
+	restoredFor  int64 // page reads until which a restored share holds
 }
 
 // tierFrames lends the arena to the tier.
@@ -169,10 +170,22 @@ func (p *Pool) wantsPacking() bool {
 
 // resizeTier decides the tier's share and tells replacement the outcome.
 func (p *Pool) resizeTier() {
-	if k := &p.packer; p.config.Compress == "auto" {
+	if k := &p.packer; p.config.Compress == "auto" && p.counters.Hits+p.counters.Misses >= k.restoredFor {
 		k.share = k.sizer.Share(p.frames, p.config.PageSize, p.replace.MissRatio)
 	}
 	p.replace.SetCapacity(p.capacity())
+}
+
+// RestoreTier gives the compressed tier the share of the frames that an earlier
+// pool chose, until this one has seen enough reads to choose. It acts only if
+// Config.Compress is "auto".
+func (p *Pool) RestoreTier(share float64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if k := &p.packer; p.config.Compress == "auto" && share > 0 {
+		// The miss curve shows what a size gains only once that many pages have come back.
+		k.share, k.restoredFor = min(share, tier.MaxShare), 2*tier.MaxGain*int64(p.frames)
+	}
 }
 
 // packWork is one batch, with memory that is reused.

@@ -23,6 +23,8 @@ func (c warmCache) Stats() report.Mount { return c.fs.pool.Stats() }
 
 func (c warmCache) Hottest(visit func(file uint64, page int64)) { c.fs.pool.Hottest(visit) }
 
+func (c warmCache) RestoreTier(share float64) { c.fs.pool.RestoreTier(share) }
+
 func (c warmCache) Files() map[uint64]warm.File {
 	named := map[uint64]warm.File{}
 	for _, f := range c.fs.nodes.allFiles() {

@@ -9,12 +9,12 @@ import (
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// guideCommands joins the sh blocks of a page under docs/.
-func guideCommands(t *testing.T, page string) string {
+// guideBlocks joins the code blocks in one language of a page under docs/.
+func guideBlocks(t *testing.T, page, language string) string {
 	text, err := os.ReadFile("../docs/" + page)
 	rig.Check(t, err)
 	var script strings.Builder
-	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllSubmatch(text, -1) {
+	for _, block := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllSubmatch(text, -1) {
 		script.Write(block[1])
 	}
 	return script.String()
@@ -23,7 +23,7 @@ func guideCommands(t *testing.T, page string) string {
 func TestGuideSQLiteAsOrdinaryUser(t *testing.T) {
 	out := inSandbox(t, `install_dbcachefs
 chown nobody /home
-setpriv --reuid=nobody --regid=nogroup --clear-groups bash -exc "$GUIDE"`, "GUIDE="+guideCommands(t, "sqlite.md"))
+setpriv --reuid=nobody --regid=nogroup --clear-groups bash -exc "$GUIDE"`, "GUIDE="+guideBlocks(t, "sqlite.md", "sh"))
 	wantText(t, out, "wal\n50\n", "hit ratio", "high ", "ok\n50000\n")
 }
 
@@ -35,9 +35,21 @@ mount -t tmpfs logs /var/log/postgresql
 mount --bind /srv /var/lib/postgresql
 install -d -o postgres /run/postgresql
 pg_createcluster --start -o listen_addresses= "$(ls /usr/lib/postgresql | sort -V | tail -1)" main -- --no-sync
-`+guideCommands(t, "postgresql.md")+`
+`+guideBlocks(t, "postgresql.md", "sh")+`
 ls /etc/systemd/system/postgresql@$version-main.service.requires
 ls /var/lib/dbcachefs/*`)
 	wantText(t, out, "processed: 400/400", "base/", "hints           high", "running without the cache",
 		"dbcachefs@postgresql@", ".state")
+}
+
+func TestGuideOperations(t *testing.T) {
+	out := inSandbox(t, `install_dbcachefs
+mkdir /srv/db
+echo "$FSTAB" > /etc/fstab
+mount /srv/db
+`+guideBlocks(t, "operations.md", "sh")+`
+dbcachefs stats /srv/db
+umount /srv/db
+ls /etc/systemd/system/mariadb.service.requires`, "FSTAB="+guideBlocks(t, "operations.md", "fstab"))
+	wantText(t, out, "512 MiB", "dbcachefs@mariadb.service")
 }

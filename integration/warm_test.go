@@ -77,6 +77,43 @@ func TestWarmRestartRestoresTheHitRatio(t *testing.T) {
 	}
 }
 
+func TestWarmRestartRestoresAScannedFile(t *testing.T) {
+	for _, size := range []int{512 << 10, 6 << 20} {
+		data := rig.Random(1, size)
+		m, _ := warmMount(t, data)
+		wantFile(t, m.Path("db/table"), data)
+		wantFile(t, m.Path("db/table"), data)
+		m.Remount()
+		awaitReload(t, m)
+		if pages := m.Stats().ResidentPages; pages != int64(size/4096) {
+			t.Errorf("%d of %d pages were reloaded", pages, size/4096)
+		}
+	}
+}
+
+func TestWarmRestartRefillsTheCompressedTier(t *testing.T) {
+	const pages = 3072 // 1.5 times the cache
+	m, _ := warmMount(t, rig.Compressible(1, pages*4096), "--compress=on")
+	warmHitRatio(t, m, 1, 5*pages, pages)
+	before := warmHitRatio(t, m, 2, 500, pages)
+
+	// Left to itself, a new mount has nothing to size the tier by.
+	m.Flags = append(m.Flags, "--compress=auto")
+	m.Remount()
+	awaitReload(t, m)
+	stats := m.Stats()
+	after := warmHitRatio(t, m, 3, 500, pages)
+	t.Logf("hit ratio %.3f before and %.3f after, with %d pages reloaded into %d frames", before, after, stats.ResidentPages, stats.Frames)
+	if before < 0.9 || after < 0.9*before {
+		t.Fail()
+	}
+
+	wantText(t, rig.Run(t, m.Binary, "stats", m.Point), "\ntier ", "ratio ")
+	if top := rig.Run(t, m.Binary, "top", m.Point); strings.Contains(top, "(0 B compressed)") {
+		t.Errorf("top misses the tier:\n%s", top)
+	}
+}
+
 func TestWarmRestartServesCurrentBytes(t *testing.T) {
 	old := bytes.Repeat([]byte("secret row"), 400_000)
 	m, stateDir := warmMount(t, old)

@@ -13,7 +13,7 @@ import (
 
 // A state file is, in little-endian order:
 //
-//	magic, version (u32), page size (u32), number of files (u32)
+//	magic, version (u32), page size (u32), tier's percent (u32), number of files (u32)
 //	each file:  g, c, s, b (f64), length of the path (u32), path
 //	each group: file, index, pages (u32), hottest first
 //	CRC-32 (IEEE) of all that precedes it (u32)
@@ -36,7 +36,7 @@ func (f *File) numbers() [4]*float64 {
 
 func (s *state) encode() []byte {
 	out := append(make([]byte, 0, len(s.groups)*groupBytes+len(s.files)*128), magic...)
-	for _, n := range [...]int{version, s.pageSize, len(s.files)} {
+	for _, n := range [...]int{version, s.pageSize, s.tierPercent, len(s.files)} {
 		out = order.AppendUint32(out, uint32(n))
 	}
 	for _, f := range s.files {
@@ -80,7 +80,7 @@ func decode(data []byte) (*state, error) {
 	if v := d.uint32(); v != version {
 		return nil, fmt.Errorf("it has format version %d, and this release reads version %d", v, version)
 	}
-	s := &state{pageSize: int(d.uint32())}
+	s := &state{pageSize: int(d.uint32()), tierPercent: int(d.uint32())}
 	if sum != crc32.ChecksumIEEE(body) || bits.OnesCount(uint(s.pageSize)) != 1 || s.pageSize > maxPageSize {
 		return nil, errDamaged
 	}

@@ -19,6 +19,8 @@ const (
 	minSaveInterval = 30 * time.Second
 	// restRatio spaces the saves of a large cache so that they take 0.5% of the time.
 	restRatio = 200
+	// A full cache gets tierPolls pauses of tierPause to free a frame by compressing.
+	tierPolls, tierPause = 500, 2 * time.Millisecond
 )
 
 // A Cache is the mount whose state is kept.
@@ -28,6 +30,8 @@ type Cache interface {
 	Files() map[uint64]File
 	// Hottest visits the pages worth keeping, hottest first.
 	Hottest(visit func(file uint64, page int64))
+	// RestoreTier sets the share of the frames for compressed pages.
+	RestoreTier(share float64)
 	// Use holds the regular file at path open while it calls use.
 	Use(path string, use func(CachedFile) error) error
 }
@@ -108,6 +112,7 @@ func (k *Keeper) reload(ctx context.Context) bool {
 			_ = k.cache.Use(f.Path, func(file CachedFile) error { file.Restore(f.Record); return nil })
 		}
 	}
+	k.cache.RestoreTier(float64(s.tierPercent) / 100)
 	for b := range s.batches(stats.CacheSize) {
 		err := k.cache.Use(s.files[b[0].file].Path, func(file CachedFile) error {
 			return k.load(ctx, file, b.spans(s.pageSize))
@@ -124,17 +129,32 @@ var errFull = errors.New("the cache is full")
 // load uses free frames only: what is resident is hotter than what is left.
 func (k *Keeper) load(ctx context.Context, file CachedFile, spans []hint.Span) error {
 	for _, span := range spans {
-		stats := k.cache.Stats()
-		room := int64(stats.FreeFrames) * int64(stats.PageSize)
-		if room == 0 {
-			return errFull
-		}
-		span.End = min(span.End, span.Start+room)
-		if err := file.Load(ctx, span); err != nil {
-			return err
+		for span.Start < span.End {
+			room := k.awaitRoom()
+			if room == 0 {
+				return errFull
+			}
+			part := hint.Span{Start: span.Start, End: min(span.End, span.Start+room)}
+			if err := file.Load(ctx, part); err != nil {
+				return err
+			}
+			span.Start = part.End
 		}
 	}
 	return nil
+}
+
+// awaitRoom returns the bytes that are free, waiting while the compressed tier
+// has yet to grow.
+func (k *Keeper) awaitRoom() int64 {
+	for range tierPolls {
+		stats := k.cache.Stats()
+		if stats.FreeFrames > 0 || stats.Tier.Frames >= stats.Tier.TargetFrames {
+			return int64(stats.FreeFrames) * int64(stats.PageSize)
+		}
+		time.Sleep(tierPause)
+	}
+	return 0
 }
 
 func (k *Keeper) save() {
@@ -153,7 +173,7 @@ func (k *Keeper) save() {
 }
 
 func (k *Keeper) collect(stats report.Mount) *state {
-	s := &state{pageSize: stats.PageSize}
+	s := &state{pageSize: stats.PageSize, tierPercent: (100*stats.Tier.TargetFrames + stats.Frames - 1) / max(1, stats.Frames)}
 	indexes := map[uint64]uint32{}
 	for id, f := range k.cache.Files() {
 		indexes[id] = uint32(len(s.files))

@@ -41,9 +41,10 @@ func byPosition(a, b group) int {
 }
 
 type state struct {
-	pageSize int
-	files    []File
-	groups   []group // hottest first
+	pageSize    int
+	tierPercent int // of the frames, meant for compressed pages
+	files       []File
+	groups      []group // hottest first
 }
 
 // rankGroups turns groups of one page each, listed hottest first, into whole

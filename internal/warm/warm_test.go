@@ -24,9 +24,9 @@ var record = fcm.Record{Gain: 1.5, Critical: 20, Saturated: 300, Frames: 64}
 
 // fixture is the content of testdata/version1.state.
 var fixture = &state{
-	pageSize: 8192,
-	files:    []File{{Path: "base/5/16384", Record: record}, {Path: "odd\n\xff"}},
-	groups:   []group{{file: 1, index: 7, pages: 0x80000001}, {file: 0, index: 0, pages: 0xff}},
+	pageSize: 8192, tierPercent: 75,
+	files:  []File{{Path: "base/5/16384", Record: record}, {Path: "odd\n\xff"}},
+	groups: []group{{file: 1, index: 7, pages: 0x80000001}, {file: 0, index: 0, pages: 0xff}},
 }
 
 func TestReadsVersion1(t *testing.T) {
@@ -88,6 +88,7 @@ func (c *fakeCache) Hottest(visit func(uint64, int64)) {
 }
 
 func (c *fakeCache) Use(_ string, use func(CachedFile) error) error { return use(c) }
+func (c *fakeCache) RestoreTier(float64)                            {}
 func (c *fakeCache) Restore(r fcm.Record)                           { c.record = r }
 
 func (c *fakeCache) Load(ctx context.Context, span hint.Span) error {
