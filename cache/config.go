@@ -38,8 +38,8 @@ type Config struct {
 	// Simulated makes a deterministic pool without data, for [File.Replay]. It
 	// may be as small as one frame of 512 bytes, and serves one goroutine.
 	Simulated bool
-	// Without switches mechanisms off, for the project's own measurements.
-	Without replace.Mechanisms
+	// Trial is for the project's own measurements.
+	Trial replace.Trial
 	// Log receives failures that no caller sees. Nil means slog's default.
 	Log *slog.Logger
 }

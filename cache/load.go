@@ -84,6 +84,7 @@ func (f *File) readStore(bufs [][]byte, off int64, want int) error {
 		f.counters.BackingReadBytes += int64(want)
 		p.counters.BackingReadBytes += int64(want)
 		p.packer.sizer.ObserveRead(took, len(bufs))
+		p.replace.ObserveRead(took, len(bufs))
 	}
 	return err
 }

@@ -65,7 +65,7 @@ func New(config Config) (*Pool, error) {
 	p.canEvict = func(slot int32) bool { return p.table.at(slot).pins == 0 }
 	p.replace, err = replace.New(replace.Config{
 		Frames: frames, PageSize: config.PageSize,
-		Policy: config.Policy, Allocator: config.Allocator, Prefetch: !config.NoPrefetch, Without: config.Without,
+		Policy: config.Policy, Allocator: config.Allocator, Prefetch: !config.NoPrefetch, Trial: config.Trial,
 	})
 	if err != nil {
 		return nil, err

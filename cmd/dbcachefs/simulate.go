@@ -44,6 +44,7 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 	flags.Var(policy, "policy", policy.usage("which page leaves"))
 	flags.Var(allocator, "allocator", allocator.usage("how files share the frames"))
 	prefetch := flags.Bool("prefetch", true, "read ahead of sequential runs")
+	scarce := flags.Bool("scarce-reads", false, "act as on a slow device: prefer fewer reads to fewer pages")
 	compare := flags.Bool("compare", false, "run every policy, and Belady's optimum")
 	asJSON := flags.Bool("json", false, "print JSON: an object, or with --compare a list of them")
 	return func(operands []string) error {
@@ -57,6 +58,7 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 			Frames: *frames, PageSize: int(pageSize),
 			Policy: policy.value, Allocator: allocator.value, Prefetch: *prefetch,
 		}
+		config.ScarceReads = *scarce
 		if err := config.Check(); err != nil {
 			return usageError{err}
 		}
@@ -106,11 +108,11 @@ func comparePolicies(c sim.Config, policies []string, trace *sim.Trace, asJSON b
 
 func printSimulations(rows ...simulation) error {
 	out := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
-	fmt.Fprintln(out, "POLICY\tPAGE READS\tMISSES\tHIT RATIO\tPREFETCHED\tPAGES FROM STORE\t")
+	fmt.Fprintln(out, "POLICY\tPAGE READS\tMISSES\tHIT RATIO\tPREFETCHED\tPAGES FROM STORE\tSTORE READS\t")
 	for _, row := range rows {
 		hits := 100 * float64(row.PageReads-row.ReadMisses) / float64(max(1, row.PageReads))
-		fmt.Fprintf(out, "%s\t%d\t%d\t%.1f%%\t%d\t%d\t\n",
-			row.Policy, row.PageReads, row.ReadMisses, hits, row.PrefetchedPages, row.BackingPagesRead)
+		fmt.Fprintf(out, "%s\t%d\t%d\t%.1f%%\t%d\t%d\t%d\t\n",
+			row.Policy, row.PageReads, row.ReadMisses, hits, row.PrefetchedPages, row.BackingPagesRead, row.BackingReads)
 	}
 	return out.Flush()
 }

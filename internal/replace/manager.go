@@ -1,14 +1,24 @@
 // Package replace decides which pages stay in the pool and which are read ahead.
+// It joins detect, prefetch, fcm and policy, and knows pages only as slots.
+//
+// A resident page is in exactly one place: pinned, in the prefetch buffer, or in
+// a partition. A partition is one instance of a policy, for the pages of one
+// priority in one account. An account is what the allocator gives frames to: a
+// file, or all the files that share a policy.
+//
+// A victim comes from the lowest priority. Within it, scanned pages go first,
+// and then those of the account that is furthest over its quota.
 package replace
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 
-	"github.com/dbcachefs/dbcachefs/fcm"
-	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/detect"
+	"github.com/dbcachefs/dbcachefs/policy"
+	"github.com/dbcachefs/dbcachefs/prefetch"
 )
 
 // Config describes a pool. An empty name means auto.
@@ -16,114 +26,112 @@ type Config struct {
 	Frames, PageSize  int
 	Policy, Allocator string
 	Prefetch          bool
-	Without           Mechanisms
+	Trial
+}
+
+// Trial holds the settings that only measurements use.
+type Trial struct {
+	Without Mechanisms
+	// ScarceReads stands in for the timing of a slow device, which a simulation lacks.
+	ScarceReads bool
 }
 
 // Mechanisms is a set of the parts of policy auto, for measuring what each adds.
 type Mechanisms uint8
 
+// The mechanisms that have no flag of their own.
+const (
+	Runs     Mechanisms = 1 << iota // telling scans, loops and logs from random access
+	Scans                           // keeping a scan from displacing other pages
+	Writes                          // telling written pages from read ones
+	Levels                          // telling the levels of a B-tree apart
+	Together                        // evicting the pages of a request or an extent together
+)
+
 // Policies lists the accepted policy names.
-func Policies() []string {
-	return []string{"auto", "clock", "level", "lirs", "lru", "mru", "priority", "tinylfu"}
-}
+func Policies() []string { return policy.Names() }
 
 // Allocators lists the accepted allocator names.
 func Allocators() []string { return []string{"auto", "global", "mgr"} }
 
-// File is one file's share of the Manager's state.
-type File struct {
-	policy string
-	record fcm.Record
-}
-
-// Request is one read or write, in pages.
-type Request struct {
-	Stream                  uint32
-	First, Count, FilePages int64
-	Write, Partial          bool
-	Advice                  hint.Advice
-}
-
-// Access is the context of one request.
-type Access struct{ AheadFirst, AheadCount int64 }
-
-type node struct {
-	prev, next int32
-	pinned     bool
-}
-
 // Manager is not safe for concurrent use.
-type Manager struct{ nodes []node }
+type Manager struct {
+	config   Config // Frames follows large changes of the capacity
+	capacity int
+	now      uint32 // counts page references, and wraps
 
-func checkName(kind, name string, known []string) error {
-	if name != "" && !slices.Contains(known, name) {
-		return fmt.Errorf("unknown %s %q: use one of %s", kind, name, strings.Join(known, ", "))
-	}
-	return nil
+	table  *policy.Table
+	places []*[chunkSlots]place
+	files  numbered[File]
+
+	partitions numbered[partition]
+	byKey      map[partitionKey]*partition
+	accounts   map[accountKey]*account
+	evictions  uint64
+
+	detector detect.Detector
+	windows  [detect.MaxRuns]prefetch.Window
+	ahead    *prefetch.Buffer
+	unfinished
+
+	allocator
+	history history
+	device  device
 }
 
 // New returns an empty Manager.
 func New(c Config) (*Manager, error) {
-	if err := checkName("policy", c.Policy, Policies()); err != nil {
+	c.Policy, c.Allocator = cmp.Or(c.Policy, "auto"), cmp.Or(c.Allocator, "auto")
+	if _, err := policy.Lookup(c.Policy); err != nil {
 		return nil, err
 	}
-	return &Manager{nodes: make([]node, 1)}, checkName("allocator", c.Allocator, Allocators())
+	if !slices.Contains(Allocators(), c.Allocator) {
+		return nil, fmt.Errorf("unknown allocator %q: use one of %s", c.Allocator, strings.Join(Allocators(), ", "))
+	}
+	m := &Manager{
+		config: c, capacity: c.Frames,
+		table: policy.NewTable(c.Frames),
+		byKey: map[partitionKey]*partition{}, accounts: map[accountKey]*account{},
+		ahead: prefetch.NewBuffer(c.Frames, c.PageSize), device: device{scarce: c.ScarceReads},
+	}
+	m.initAllocator()
+	return m, nil
 }
 
-func (m *Manager) Close()                           {}
-func (m *Manager) SetCapacity(pages int)            {}
-func (m *Manager) AddFile(id uint64) *File          { return &File{} }
-func (m *Manager) RemoveFile(f *File, deleted bool) {}
-func (m *Manager) SetPolicy(f *File, name string) error {
-	if err := checkName("policy", name, Policies()); err != nil {
-		return err
-	}
-	f.policy = name
-	return nil
-}
-func (m *Manager) Begin(f *File, r Request) Access { return Access{} }
-func (m *Manager) Touch(a *Access, slot int32)     { m.Remove(slot); m.link(slot) }
-func (m *Manager) Insert(a *Access, slot int32, page int64, h hint.Page) {
-	m.InsertWanted(nil, slot, page, h)
-}
-func (m *Manager) InsertAhead(f *File, slot int32, page int64, h hint.Page) {
-	m.InsertWanted(f, slot, page, h)
-}
-func (m *Manager) AheadRoom() int { return 0 }
-func (m *Manager) InsertWanted(f *File, slot int32, page int64, h hint.Page) {
-	for int(slot) >= len(m.nodes) {
-		m.nodes = append(m.nodes, node{})
-	}
-	m.link(slot)
-	m.Rehint(slot, h)
-}
-func (m *Manager) link(slot int32) {
-	head := m.nodes[0].next
-	m.nodes[slot].prev, m.nodes[slot].next = 0, head
-	m.nodes[head].prev, m.nodes[0].next = slot, slot
-}
-func (m *Manager) Rehint(slot int32, h hint.Page) { m.nodes[slot].pinned = h.Pinned }
-func (m *Manager) Evict(needy *File, can func(slot int32) bool) (int32, bool) {
-	for s := m.nodes[0].prev; s != 0; s = m.nodes[s].prev {
-		if !m.nodes[s].pinned && can(s) {
-			m.Remove(s)
-			return s, true
-		}
-	}
-	return 0, false
-}
-func (m *Manager) Remove(slot int32) {
-	n := m.nodes[slot]
-	m.nodes[n.prev].next, m.nodes[n.next].prev = n.next, n.prev
-}
-func (m *Manager) Passing(slot int32) bool { return false }
-func (m *Manager) Hottest(yield func(slot int32) bool) {
-	for s := m.nodes[0].next; s != 0 && yield(s); s = m.nodes[s].next {
+// Close ends the Manager's background work.
+func (m *Manager) Close() { m.history.close() }
+
+// SetCapacity says how many pages the pool holds now. Compression moves that
+// between one and four times the frames; only a change beyond that, which must be
+// a resize, rebuilds the tables that are sized by the frames.
+func (m *Manager) SetCapacity(pages int) {
+	m.capacity = max(1, pages)
+	if frames := m.config.Frames; 4*m.capacity < 3*frames || m.capacity > 5*frames {
+		m.config.Frames = m.capacity
+		m.table.Resize(m.capacity)
+		m.ahead.Resize(m.capacity, m.config.PageSize)
 	}
 }
-func (m *Manager) MissRatio(pages int) float64 { return 0 }
-func (m *Manager) Describe(f *File, out *report.File) {
-	out.Pattern, out.Policy = "random", "lru"
+
+func (m *Manager) uses(mechanism Mechanisms) bool { return m.config.Without&mechanism == 0 }
+
+// numbered gives small numbers to objects, so that a page can refer to one
+// without a pointer.
+type numbered[T any] struct {
+	all    []*T // nil where vacant
+	vacant []int32
 }
-func (m *Manager) Record(f *File) (fcm.Record, bool) { return f.record, f.record.Frames > 0 }
-func (m *Manager) Restore(f *File, r fcm.Record)     { f.record = r }
+
+func (n *numbered[T]) add(object *T) int32 {
+	if len(n.vacant) == 0 {
+		n.all = append(n.all, object)
+		return int32(len(n.all) - 1)
+	}
+	number := n.vacant[len(n.vacant)-1]
+	n.vacant, n.all[number] = n.vacant[:len(n.vacant)-1], object
+	return number
+}
+
+func (n *numbered[T]) remove(number int32) {
+	n.all[number], n.vacant = nil, append(n.vacant, number)
+}

@@ -42,7 +42,7 @@ func Optimal(frames, pageSize int, requests iter.Seq[trace.Request]) (Counts, er
 			resident--
 		}
 	}
-	return Counts{PageReads: reads, ReadMisses: misses, BackingPagesRead: misses}, nil
+	return Counts{PageReads: reads, ReadMisses: misses, BackingPagesRead: misses, BackingReads: misses}, nil
 }
 
 // future returns the time of the read that follows each page reference, and the

@@ -17,7 +17,7 @@ type Config struct {
 	Frames, PageSize  int
 	Policy, Allocator string
 	Prefetch          bool
-	Without           replace.Mechanisms
+	replace.Trial
 }
 
 // Check reports what Run would refuse, before a long trace is read.
@@ -55,7 +55,7 @@ type Sim struct {
 func New(c Config, sizes []int64) (*Sim, error) {
 	pool, err := cache.New(cache.Config{
 		Size: int64(c.Frames) * int64(c.PageSize), PageSize: c.PageSize, Simulated: true,
-		Policy: c.Policy, Allocator: c.Allocator, NoPrefetch: !c.Prefetch, Without: c.Without,
+		Policy: c.Policy, Allocator: c.Allocator, NoPrefetch: !c.Prefetch, Trial: c.Trial,
 	})
 	if err != nil {
 		return nil, err

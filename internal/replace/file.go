@@ -1,0 +1,94 @@
+package replace
+
+import (
+	"cmp"
+
+	"github.com/dbcachefs/dbcachefs/detect"
+	"github.com/dbcachefs/dbcachefs/fcm"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/policy"
+	"github.com/dbcachefs/dbcachefs/prefetch"
+)
+
+// File is one file's share of the Manager's state. It is small, as there may be
+// very many; a busy file keeps the rest in a seat.
+type File struct {
+	firstKey uint64 // the key of its page 0
+	id       uint64
+	policy   string
+	record   fcm.Record
+	account  *account // nil until needed, and after its policy or seat has changed
+	activity activity
+	number   int32
+	resident int32
+	yield    prefetch.Yield
+	mix      detect.Mix
+	seat     uint8 // 0 if it has none
+	scanning bool  // its latest request was part of a scan
+}
+
+// AddFile starts to manage a file. Its id finds the feedback of an earlier stay.
+func (m *Manager) AddFile(id uint64) *File {
+	f := &File{id: id, firstKey: spread(id), policy: m.config.Policy}
+	f.number = m.files.add(f)
+	f.record = m.history.find(id)
+	return f
+}
+
+// spread is the finalizer of SplitMix64: ids that are close get keys far apart.
+func spread(x uint64) uint64 {
+	x += 0x9e3779b97f4a7c15
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
+
+// RemoveFile forgets a file that has no pages left.
+func (m *Manager) RemoveFile(f *File, deleted bool) {
+	m.unseat(f)
+	if deleted {
+		m.history.forget(f.id)
+	} else if f.record.Frames > 0 {
+		m.history.keep(f.id, f.record)
+	}
+	m.files.remove(f.number)
+}
+
+// SetPolicy gives a file its own policy, or with "" the pool's. Resident pages
+// follow when they are used or rehinted.
+func (m *Manager) SetPolicy(f *File, name string) error {
+	name = cmp.Or(name, m.config.Policy)
+	if _, err := policy.Lookup(name); err != nil {
+		return err
+	}
+	f.policy, f.account = name, nil
+	m.epochEnd = m.now // the quotas are out of date
+	return nil
+}
+
+// Describe fills in a file's pattern, policy, frames and faulting record.
+func (m *Manager) Describe(f *File, out *report.File) {
+	pattern := f.mix.Pattern()
+	out.Pattern, out.Policy = pattern.String(), f.policy
+	if f.policy == "auto" && pattern == detect.Looping {
+		out.Policy = "mru"
+	}
+	out.AllocatedFrames = m.framesOf(f)
+	record, ok := m.Record(f)
+	if !ok {
+		record = fcm.Feedback{}.Record()
+	}
+	out.FCM = report.FCM{G: record.Gain, C: record.Critical, S: record.Saturated}
+}
+
+// Record returns a file's faulting record, if it has one yet.
+func (m *Manager) Record(f *File) (fcm.Record, bool) {
+	record := f.record
+	if s := &m.seats[f.seat]; f.seat != 0 && s.stack.Length() > 0 && (record.Frames == 0 || !m.byRecords()) {
+		record = m.feedback(s).Record()
+	}
+	return record, record.Frames > 0
+}
+
+// Restore gives a file a record that an earlier pool measured.
+func (m *Manager) Restore(f *File, r fcm.Record) { f.record = r }

@@ -1,0 +1,127 @@
+package replace
+
+import (
+	"github.com/dbcachefs/dbcachefs/detect"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/policy"
+	"github.com/dbcachefs/dbcachefs/prefetch"
+)
+
+// smallRequestBytes is the largest page of a database. A request up to this size
+// is one unit: all of it is needed, or none.
+const smallRequestBytes = 64 << 10
+
+// Request is one read or write, in pages.
+type Request struct {
+	Stream                  uint32
+	First, Count, FilePages int64
+	Write                   bool
+	Partial                 bool // it ends inside its last page
+	Advice                  hint.Advice
+}
+
+// Access is the context of one request.
+type Access struct {
+	// AheadFirst and AheadCount are the pages to read ahead, where they are missing.
+	AheadFirst, AheadCount int64
+
+	file              *File
+	reference         policy.Reference
+	firstKey, lastKey uint64
+	small             bool
+	partial, resumes  bool
+}
+
+// Begin notes a request. Touch or Insert must follow for each of its pages,
+// unless the advice is NoReuse.
+func (m *Manager) Begin(f *File, r Request) Access {
+	seen := m.detector.Observe(detect.Request{
+		File: f.id, Stream: r.Stream, First: r.First, Count: r.Count, Write: r.Write, Partial: r.Partial,
+	})
+	switch {
+	case r.Advice == hint.Random:
+		seen.Pattern = detect.Random
+	case r.Advice == hint.Sequential && !seen.Pattern.InRun():
+		seen.Pattern = detect.Sequential
+	}
+	f.mix.Add(seen.Pattern)
+	a := Access{
+		file: f, firstKey: f.firstKey + uint64(r.First), lastKey: f.firstKey + uint64(r.First+r.Count-1),
+		small:   r.Count*int64(m.config.PageSize) <= smallRequestBytes && m.uses(Together),
+		partial: r.Partial, resumes: seen.Resumes && seen.Pattern.InRun(),
+	}
+	if r.Advice != hint.NoReuse {
+		m.measure(f, &r)
+	}
+	a.reference = m.referenceFor(f, &r, &seen)
+	f.scanning = a.reference.Scan
+	if m.config.Prefetch {
+		m.retireAbandoned(r.Count)
+		a.AheadFirst, a.AheadCount = m.planAhead(f, &r, &seen)
+	}
+	return a
+}
+
+func (m *Manager) referenceFor(f *File, r *Request, seen *detect.Result) policy.Reference {
+	ref := policy.Reference{Write: r.Write && m.uses(Writes), Group: m.groupOf(f)}
+	if !m.uses(Runs) {
+		return ref
+	}
+	ref.Pattern = seen.Pattern
+	ref.Cheap = m.device.scarce && m.config.Prefetch && seen.Pattern.InRun()
+	// Until a run has covered this much, it can displace too little to matter.
+	long := seen.Length > int64(m.capacity/128) || r.Advice == hint.Sequential
+	ref.Scan = seen.Pattern == detect.Sequential && long && !r.Write && m.uses(Scans)
+	return ref
+}
+
+func (m *Manager) planAhead(f *File, r *Request, seen *detect.Result) (first, count int64) {
+	window := &m.windows[seen.Run]
+	if seen.Started {
+		*window = prefetch.Window{}
+	}
+	if r.Write || !seen.Pattern.InRun() {
+		return 0, 0
+	}
+	progress := prefetch.Progress{
+		Next: r.First + r.Count, Request: r.Count, Length: seen.Length, Expected: seen.LoopEnd, End: r.FilePages,
+	}
+	largest := int64(m.ahead.LargestWindow())
+	switch r.Advice {
+	case hint.Sequential:
+		progress.Expected = r.FilePages
+	case hint.NoReuse: // these pages must fit in the pool's few spare frames
+		largest = min(largest, int64(4*smallRequestBytes/m.config.PageSize))
+	}
+	return window.Advance(progress, f.yield, largest, int64(m.ahead.Room()))
+}
+
+// referenceTo returns the circumstances of one page of the request.
+func (a *Access) referenceTo(key uint64) policy.Reference {
+	ref := a.reference
+	ref.Follows = a.small && key != a.firstKey
+	return ref
+}
+
+// unfinished holds the pages in which the latest requests ended. The next small
+// read or append wants the rest, and a policy that evicts its newest page would
+// make each of them a miss.
+type unfinished struct {
+	slots [8]int32
+	next  int
+	can   func(slot int32) bool // the caller's test, during an eviction
+	spare func(slot int32) bool // that test, which also spares these pages
+}
+
+func (m *Manager) noteEnd(a *Access, slot int32, key uint64) {
+	p := m.placeOf(slot)
+	hold := a.partial && key == a.lastKey && a.reference.Pattern.InRun()
+	if hold && !p.unfinished {
+		u := &m.unfinished
+		if old := u.slots[u.next]; old != 0 {
+			m.placeOf(old).unfinished = false
+		}
+		u.slots[u.next], u.next = slot, (u.next+1)%len(u.slots)
+	}
+	p.unfinished = hold
+}

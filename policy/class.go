@@ -1,0 +1,147 @@
+package policy
+
+type classID uint16
+
+// class measures what becomes of the pages that enter it. A page is in the class
+// from one use to the next, whether it is resident or a ghost, so the outcome
+// does not depend on what was evicted.
+type class struct {
+	traits
+	parent  *class            // the same traits over all groups
+	members int32             // pages, or for a parent its children
+	waiting [maxCohorts]int32 // pages by cohort
+
+	// By age, and fading:
+	exposure [ageBins]float32 // ticks that pages have waited
+	ends     [ageBins]float32 // uses that ended a wait
+	gains    [ageBins]float32 // reads among those, weighed by the cost of a miss
+
+	endRate, gainRate [ageBins]float32 // estimates for each page and tick
+	// worth is the most gain for each tick in a frame that a page of this age can
+	// be expected to give, if it is kept for the best length of time.
+	worth [ageBins]float32
+}
+
+// expose counts one tick of waiting, and follows a merge of cohorts.
+func (c *class) expose(bins []uint8, merged int) {
+	for i, bin := range bins {
+		c.exposure[bin] += float32(c.waiting[i])
+	}
+	if merged > 0 {
+		c.waiting[merged-1] += c.waiting[merged]
+		copy(c.waiting[merged:], c.waiting[merged+1:])
+		c.waiting[maxCohorts-1] = 0
+	}
+}
+
+func (c *class) fade(keep *[ageBins]float32) {
+	const negligible = 1e-6 // and far above the slow, denormal numbers
+	for bin, k := range keep {
+		if c.exposure[bin] < negligible && c.ends[bin] < negligible {
+			continue
+		}
+		c.exposure[bin] *= k
+		c.ends[bin] = c.ends[bin]*k + negligible/64
+		c.gains[bin] = c.gains[bin]*k + negligible/64
+	}
+}
+
+// estimate turns the counts into rates and worth.
+func (c *class) estimate(runCost float32) {
+	if c.parent == nil || c.kind == wantedKind {
+		c.estimateAlone(runCost)
+	} else {
+		borrow(&c.endRate, &c.ends, &c.exposure, &c.parent.endRate)
+		borrow(&c.gainRate, &c.gains, &c.exposure, &c.parent.gainRate)
+	}
+	c.appraise()
+}
+
+// blend is a rate from counts, drawn towards a guess that weighs as much as
+// that many events.
+func blend(events, exposure, guess, weight float32) float32 {
+	return (events + weight) / (exposure + weight/guess)
+}
+
+// estimateAlone guesses each age's rates from what the traits suggest and from
+// the age before. The guess matters for ages that few pages have reached yet.
+func (c *class) estimateAlone(runCost float32) {
+	// Random use changes slowly with age. A run may come back all at once, so
+	// silence so far says less, and a loop's period is known outright.
+	carry, own, cost := float32(0.7), float32(0.1), float32(1)
+	if c.kind.readInRun() {
+		own, cost = 0.5, runCost
+	}
+	for bin := range ageBins {
+		end := c.guess(bin)
+		gain := end * cost
+		if c.kind == wantedKind { // advice is believed
+			c.endRate[bin], c.gainRate[bin] = end, gain
+			continue
+		}
+		if bin > 0 && c.kind != loopKind {
+			end, gain = carry*c.endRate[bin-1]+own*end, carry*c.gainRate[bin-1]+own*gain
+		}
+		c.endRate[bin] = blend(c.ends[bin], c.exposure[bin], end, 1)
+		c.gainRate[bin] = blend(c.gains[bin], c.exposure[bin], gain, 1)
+	}
+}
+
+// guess is the rate of reads at an age, before anything is measured.
+func (c *class) guess(bin int) float32 {
+	const rare, modest, sure = 0.02, 0.3, 4 // reads within about one span of time
+	age := binStart(bin) + 1
+	switch c.kind {
+	case loopKind:
+		period := binStart(int(c.pace)) + 1
+		switch {
+		case bin < int(c.pace):
+			return rare / period
+		case bin <= int(c.pace)+2:
+			return sure / period
+		}
+		return modest / age
+	case appendKind:
+		return rare / (ticksPerPool + age)
+	case wantedKind:
+		return sure / (4*ticksPerPool + age)
+	}
+	return modest * float32(1+c.heat) / (ticksPerPool + age)
+}
+
+// borrow estimates a class's rates from its parent's, scaled by how the two
+// compare over all ages, and corrected where the class has counts of its own.
+func borrow(rates, events, exposure, parent *[ageBins]float32) {
+	const scaleWeight, binWeight = 4, 16 // events that it takes to be half believed
+	seen, expected := float32(scaleWeight), float32(scaleWeight)
+	for bin := range ageBins {
+		seen += events[bin]
+		expected += exposure[bin] * parent[bin]
+	}
+	for bin := range ageBins {
+		rates[bin] = blend(events[bin], exposure[bin], parent[bin]*seen/expected, binWeight)
+	}
+}
+
+// appraise computes worth from the oldest age down. A stretch of ages absorbs the
+// stretches after it for as long as they raise its gain for each tick: a page is
+// worth keeping through barren ages for the sake of rich ones.
+func (c *class) appraise() {
+	type stretch struct{ gain, ticks, survival float32 }
+	var later [ageBins]stretch
+	n := 0
+	for bin := ageBins - 1; bin >= 0; bin-- {
+		x := c.endRate[bin] * binWidth(bin)
+		growth := 1 + x/2 + x*x/6 // (e^x - 1) / x
+		s := stretch{survival: 1 / (1 + x*growth)}
+		s.ticks = binWidth(bin) * growth * s.survival
+		s.gain = c.gainRate[bin] * s.ticks
+		for ; n > 0 && later[n-1].gain*s.ticks > s.gain*later[n-1].ticks; n-- {
+			next := later[n-1]
+			s = stretch{s.gain + s.survival*next.gain, s.ticks + s.survival*next.ticks, s.survival * next.survival}
+		}
+		later[n] = s
+		n++
+		c.worth[bin] = s.gain / s.ticks
+	}
+}

@@ -1,0 +1,101 @@
+package policy
+
+import (
+	"math"
+
+	"github.com/dbcachefs/dbcachefs/detect"
+)
+
+// kind is how a page was last used.
+type kind uint8
+
+const (
+	readKind   kind = iota
+	writeKind       // below a database's pool, this often means that the page has just left it
+	runKind         // read in a run that is still short
+	scanKind        // read in a long run over new ground
+	loopKind        // read in a run, and not for the first time
+	appendKind      // written in a run, as logs are
+	wantedKind      // loaded on advice, and not yet used
+)
+
+func (k kind) readInRun() bool { return k == runKind || k == scanKind || k == loopKind }
+
+// traits are what the pages of one class have in common.
+type traits struct {
+	kind  kind
+	heat  uint8 // a grade of how often the page was used lately
+	pace  uint8 // for a loop, the age bin of its period; else a grade of its neighbours' use
+	level uint8
+	group uint8 // or allGroups
+}
+
+const (
+	maxGroups = 64
+	// allGroups marks a class that holds no page, and sums those of every group.
+	allGroups = math.MaxUint8
+	// maxLevel bounds the classes that hints can create.
+	maxLevel = 7
+	// A page above this grade of heat speaks for itself, not by its neighbours.
+	lukewarm = 4
+)
+
+// past is a page's previous use.
+type past struct {
+	known bool
+	kind  kind
+	heat  heat
+	age   uint32
+}
+
+// classifier finds the traits of a page that is being used.
+type classifier struct {
+	nearby  neighbourhoods
+	periods [maxGroups]uint8 // of each group's latest loop, as an age bin
+	// What the first page of the latest request had. The others take the same, so
+	// that they stay side by side in one class.
+	leaderPast past
+	leaderPace uint8
+}
+
+// classify also brings the page's heat up to date.
+func (c *classifier) classify(page *node, before past, r Reference, now uint32) traits {
+	if !r.Follows {
+		c.leaderPast = before
+	} else if !before.known {
+		before = c.leaderPast
+	}
+	page.heat = before.heat.cooled(before.age)
+	t := traits{group: r.Group % maxGroups}
+	switch {
+	case r.Wanted:
+		return traits{kind: wantedKind}
+	case r.Pattern.InRun() && r.Write:
+		t.kind = appendKind
+	case r.Pattern.InRun():
+		t.kind, t.heat = runKind, page.heat.grade()/2
+		again := before.kind.readInRun()
+		if again {
+			c.periods[t.group] = uint8(ageBin(before.age))
+		}
+		if again || r.Pattern == detect.Looping {
+			t.kind, t.pace = loopKind, c.periods[t.group]&^1
+		} else if r.Scan {
+			return traits{kind: scanKind}
+		}
+	default:
+		if r.Write {
+			t.kind = writeKind
+		}
+		if !before.known || before.age > 0 { // uses within one tick count as one
+			page.heat = page.heat.warmed()
+		}
+		if t.heat = page.heat.grade(); t.heat <= lukewarm {
+			if pace := c.nearby.use(page.key, now); !r.Follows {
+				c.leaderPace = pace
+			}
+			t.pace, t.level = c.leaderPace, min(page.hint.Level, maxLevel)
+		}
+	}
+	return t
+}

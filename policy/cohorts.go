@@ -1,0 +1,83 @@
+package policy
+
+import (
+	"math/bits"
+	"slices"
+)
+
+// Ages are counted in ticks, and told apart in bins: two for each doubling.
+const ageBins = 26
+
+func ageBin(age uint32) int {
+	shift := max(0, bits.Len32(age)-2)
+	return min(2*shift+int(age>>shift), ageBins-1)
+}
+
+// binStart is the least age of a bin.
+func binStart(bin int) float32 {
+	shift := max(0, bin/2-1)
+	return float32((bin - 2*shift) << shift)
+}
+
+func binWidth(bin int) float32 { return float32(int(1) << max(0, bin/2-1)) }
+
+// maxCohorts keeps a cohort narrower than an age bin.
+const maxCohorts = 64
+
+// cohorts divides the past into spans that widen with their age. Pages last used
+// in one span are counted together, and are taken to be of one age.
+type cohorts struct {
+	now    uint32
+	len    int
+	starts [maxCohorts]uint32 // ascending; the last is now
+	bins   [maxCohorts]uint8
+}
+
+func (c *cohorts) of(stamp uint32) int {
+	if stamp == c.now {
+		return c.len - 1
+	}
+	i, found := slices.BinarySearch(c.starts[:c.len], stamp)
+	if !found {
+		i--
+	}
+	return i
+}
+
+func (c *cohorts) binOf(stamp uint32) int { return int(c.bins[c.of(stamp)]) }
+
+// endOf returns the first stamp that is too young for a bin.
+func (c *cohorts) endOf(bin int) uint32 {
+	i := c.len - 1
+	for i > 0 && int(c.bins[i-1]) < bin {
+		i--
+	}
+	return c.starts[i]
+}
+
+// advance starts the next tick. To make room it may merge a cohort into the one
+// before it, and returns its index; otherwise 0.
+func (c *cohorts) advance() (merged int) {
+	c.now++
+	if c.len == maxCohorts {
+		narrowest := float32(2)
+		for i := 1; i < c.len-1; i++ {
+			age := c.now - c.starts[i+1]
+			width := float32(c.starts[i+1]-c.starts[i-1]) / float32(c.now-c.starts[i-1])
+			if ageBin(age) == ageBins-1 {
+				width = 0
+			}
+			if width < narrowest {
+				merged, narrowest = i, width
+			}
+		}
+		copy(c.starts[merged:], c.starts[merged+1:])
+		c.len--
+	}
+	c.starts[c.len], c.bins[c.len] = c.now, 0
+	for i := range c.len {
+		c.bins[i] = uint8(ageBin(c.now - c.starts[i] - (c.starts[i+1]-c.starts[i])/2))
+	}
+	c.len++
+	return merged
+}

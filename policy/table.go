@@ -1,0 +1,152 @@
+package policy
+
+import "iter"
+
+// node is one resident page. It holds no pointer, so the collector skips it.
+type node struct {
+	key          uint64
+	newer, older Slot
+	trail
+	hint  Hint
+	state uint8 // for the policy that holds the page
+}
+
+// The table grows by chunks, so that growth copies nothing.
+const chunkSlots = 1 << 10
+
+// Table is the work space that all policies of one pool share: what is known of
+// each resident page, and the memory of pages that have left.
+type Table struct {
+	chunks []*[chunkSlots]node
+	frames int
+
+	// These are made when their policy is first used.
+	learner *learner
+	lirs    *lirsMemory
+	sketch  *sketch
+}
+
+// NewTable returns the table for a pool of that many frames.
+func NewTable(frames int) *Table {
+	return &Table{chunks: []*[chunkSlots]node{{}}, frames: max(1, frames)}
+}
+
+// Resize follows a large change in the pool's size. Pages that have left are forgotten.
+func (t *Table) Resize(frames int) {
+	t.frames = max(1, frames)
+	if t.learner != nil {
+		t.learner.resize(t.frames)
+	}
+	if t.lirs != nil {
+		t.lirs.resize(t.frames)
+	}
+	if t.sketch != nil {
+		t.sketch.resize(t.frames)
+	}
+}
+
+// Put describes a page before it is inserted in a policy. The key identifies it
+// beyond its stay, and neighbours in a file have consecutive keys.
+func (t *Table) Put(s Slot, key uint64, h Hint) {
+	for int(s) >= len(t.chunks)*chunkSlots {
+		t.chunks = append(t.chunks, new([chunkSlots]node))
+	}
+	*t.at(s) = node{key: key, hint: h}
+}
+
+// SetHint changes a page's hint. The caller then tells the page's policy.
+func (t *Table) SetHint(s Slot, h Hint) { t.at(s).hint = h }
+
+// Key returns a page's key.
+func (t *Table) Key(s Slot) uint64 { return t.at(s).key }
+
+// Hint returns a page's hint.
+func (t *Table) Hint(s Slot) Hint { return t.at(s).hint }
+
+func (t *Table) at(s Slot) *node { return &t.chunks[uint32(s)/chunkSlots][uint32(s)%chunkSlots] }
+
+// List is a queue of pages whose links are in a Table, so a page is on at most
+// one list at a time. The zero value is empty.
+type List struct {
+	newest, oldest Slot
+	len            int32
+}
+
+// Len is the number of pages on the list.
+func (l *List) Len() int { return int(l.len) }
+
+// Push adds a page as the newest.
+func (l *List) Push(t *Table, s Slot) {
+	n := t.at(s)
+	n.newer, n.older = 0, l.newest
+	if l.newest == 0 {
+		l.oldest = s
+	} else {
+		t.at(l.newest).newer = s
+	}
+	l.newest = s
+	l.len++
+}
+
+// Remove takes a page off the list.
+func (l *List) Remove(t *Table, s Slot) {
+	n := t.at(s)
+	if n.newer == 0 {
+		l.newest = n.older
+	} else {
+		t.at(n.newer).older = n.older
+	}
+	if n.older == 0 {
+		l.oldest = n.newer
+	} else {
+		t.at(n.older).newer = n.newer
+	}
+	l.len--
+}
+
+// Oldest returns the oldest page that can accepts, or 0.
+func (l *List) Oldest(t *Table, can func(Slot) bool) Slot {
+	s := l.oldest
+	for s != 0 && !can(s) {
+		s = t.at(s).newer
+	}
+	return s
+}
+
+// Newest returns the newest page that can accepts, or 0.
+func (l *List) Newest(t *Table, can func(Slot) bool) Slot {
+	s := l.newest
+	for s != 0 && !can(s) {
+		s = t.at(s).older
+	}
+	return s
+}
+
+// All yields the pages, newest first.
+func (l *List) All(t *Table) iter.Seq[Slot] { return t.pagesOf(l) }
+
+func (t *Table) pagesOf(lists ...*List) iter.Seq[Slot] {
+	return func(yield func(Slot) bool) {
+		for _, l := range lists {
+			for s := l.newest; s != 0; s = t.at(s).older {
+				if !yield(s) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// move makes a page the newest of a list, which may be the one that it is on.
+func (t *Table) move(s Slot, from, to *List) {
+	from.Remove(t, s)
+	to.Push(t, s)
+}
+
+// take removes a page, unless it is 0, and returns it.
+func (l *List) take(t *Table, s Slot) Slot {
+	if s != 0 {
+		l.Remove(t, s)
+	}
+	return s
+}

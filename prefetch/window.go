@@ -1,0 +1,68 @@
+// Package prefetch plans the reads ahead of a run, and keeps the pages that they
+// bring apart from the main buffer until they are asked for (Dan, Yu and Chung,
+// 1995). It moves no data: the pool does the reading.
+package prefetch
+
+// Yield is how well reading ahead has paid for one file. The zero value is ready.
+type Yield struct{ read, used int32 }
+
+// Read counts a page that was read ahead.
+func (y *Yield) Read() {
+	const memory = 1 << 14 // pages
+	if y.read++; y.read >= memory {
+		y.read, y.used = y.read/2, y.used/2
+	}
+}
+
+// Used counts a page that was read ahead and then asked for.
+func (y *Yield) Used() { y.used = min(y.used+1, y.read) }
+
+// caution divides the size of a window: 1 if nothing is wasted, and 65 if all
+// is. The run's own pending pages have just not been reached yet, and a file
+// whose pages do get used is allowed a few windows for its other runs.
+func (y Yield) caution(pending, largest int64) int64 {
+	pending += min(int64(y.used)/2, 8*largest)
+	return 1 + 64*max(0, int64(y.read-y.used)-pending)/int64(y.read+1)
+}
+
+// Progress is where a run stands after a request. All is in pages.
+type Progress struct {
+	Next    int64 // the page after the request
+	Request int64 // the request's length
+	Length  int64 // how far the run has come
+	// Expected is the page at which the run should stop, if it is a loop or the
+	// application has said so. If that is far, windows are full size at once.
+	Expected int64
+	End      int64 // of the file
+}
+
+// Window is the read-ahead of one run. The zero value is ready.
+type Window struct{ end int64 }
+
+// Advance returns the pages to read now, if any: at most largest, and no more
+// than half of the buffer's room, so that other runs get their turn.
+//
+// A window is as long as the run so far, which doubles it each time and bounds
+// the waste by what the run has read. The next window starts while the reader
+// still has one before it.
+func (w *Window) Advance(p Progress, yield Yield, largest, room int64) (first, count int64) {
+	first = max(w.end, p.Next)
+	caution := yield.caution(first-p.Next, largest)
+	size, end := min(p.Length/caution, largest), p.End
+	if p.Expected >= p.Next {
+		end = min(end, p.Expected)
+	}
+	if p.Expected >= p.Next+4*largest && caution <= 8 {
+		size = largest
+	}
+	if size < min(2*p.Request, largest) || first-p.Next >= size || room/2 < min(2*p.Request, size) {
+		return 0, 0
+	}
+	count = min(size, room/2)
+	if count > p.Request {
+		count -= count % p.Request // so that no request straddles two reads
+	}
+	count = max(0, min(count, end-first))
+	w.end = first + count
+	return first, count
+}
