@@ -89,14 +89,12 @@ func fioColdPass(s *session) load {
 	return load{run: func(time.Duration, int) sample { return s.fioPass() }}
 }
 
-// fioZipf fixes the distribution's centre: each job and each seed would
-// otherwise have hot blocks of its own.
-func fioZipf(s *session) load {
-	return s.fioRandom("--random_distribution=zipf:0.99:0.5", fmt.Sprint("--numjobs=", clients))
-}
+func fioUniform(s *session) load { return s.fioRandom(fmt.Sprint("--numjobs=", clients)) }
 
+// fioZipfBesideScan fixes the distribution's centre: each job and each seed
+// would otherwise have hot blocks of its own.
 func fioZipfBesideScan(s *session) load {
-	l := fioZipf(s)
+	l := s.fioRandom("--random_distribution=zipf:0.99:0.5", fmt.Sprint("--numjobs=", clients))
 	l.scanner = s.inside.Start(s.t, "fio", s.fioJob(archiveName, "--rw=read", "--bs=128k", "--time_based", "--runtime=1h")...).PID
 	return l
 }

@@ -58,14 +58,16 @@ func figuresTable(rows []row) (t table) {
 			title = ""
 		}
 		of := func(m metric) string { return digits(m.median(r.runs)) }
-		scan := of(func(f figures) float64 { return f.ScanMiB })
+		scan := of(scanSpeed)
 		if scan == "0" {
 			scan = none
+		} else if len(r.peers) > 0 {
+			scan += " (" + ratioCell(r, scanSpeed, false) + ")"
 		}
 		t.add(title, r.Side, strconv.Itoa(len(r.runs)), of(throughput), ratioCell(r, throughput, true),
 			of(func(f figures) float64 { return f.P99Millis }), scan,
 			of(deviceReads), ratioCell(r, deviceReads, false),
-			of(func(f figures) float64 { return f.ReadKiB }),
+			of(bytesRead),
 			of(func(f figures) float64 { return f.Writes }),
 			of(func(f figures) float64 { return f.WriteKiB }),
 			of(func(f figures) float64 { return f.CPUMicros }),
@@ -90,7 +92,7 @@ func ratioCell(r row, m metric, withRange bool) string {
 }
 
 func requestsTable(rows []row) (t table) {
-	const rare = 0.005
+	const rare = 0.01
 	t.head = []string{"Workload", "Side", "By kind", "All"}
 	t.textColumns = 3
 	for _, r := range rows {

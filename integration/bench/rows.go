@@ -44,6 +44,8 @@ type metric func(figures) float64
 
 func throughput(f figures) float64  { return f.Throughput }
 func deviceReads(f figures) float64 { return f.Reads }
+func bytesRead(f figures) float64   { return f.ReadKiB }
+func scanSpeed(f figures) float64   { return f.ScanMiB }
 
 func (m metric) median(runs []run) float64 {
 	var values []float64

@@ -68,10 +68,7 @@ func (s *session) run(t rig.T) {
 // fill has not yet been offered half as much again as the memory.
 func (s *session) warmUp(d time.Duration) {
 	start := s.volume.Stats().ReadBytes
-	filling := func() bool {
-		large := s.workload.group == largeDatabase || s.workload.group == largeFile
-		return large && s.volume.Stats().ReadBytes-start < s.memory*3/2
-	}
+	filling := func() bool { return !s.workload.preloaded && s.volume.Stats().ReadBytes-start < s.memory*3/2 }
 	for i := 0; i < warmupPhases || i < 3*warmupPhases && filling(); i++ {
 		s.warm("warm-up", d/warmupPhases)
 	}

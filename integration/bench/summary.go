@@ -12,7 +12,7 @@ type goal struct {
 	throttled bool
 	metric    metric
 	reduce    func(ratios []float64) float64
-	bound     float64
+	bound     float64 // 0 for a figure that only gives context
 	atMost    bool
 }
 
@@ -28,8 +28,10 @@ var goals = []goal{
 	{"Databases larger than memory: throughput, geometric mean", among(largeDatabase), true, throughput, geometricMean, 1.25, false},
 	{"Databases larger than memory: device reads, geometric mean", among(largeDatabase), true, deviceReads, geometricMean, 0.7, true},
 	{"Databases larger than memory: lowest throughput", among(largeDatabase), true, throughput, slices.Min[[]float64], 0.95, false},
+	{"Databases larger than memory: bytes read, geometric mean", among(largeDatabase), true, bytesRead, geometricMean, 0, false},
 	{"All workloads larger than memory: lowest throughput", among(largeDatabase, largeFile), true, throughput, slices.Min[[]float64], 0.85, false},
 	{"PostgreSQL reads beside a report", named("pg-mixed"), true, throughput, median, 1.3, false},
+	{"The speed of that report", named("pg-mixed"), true, scanSpeed, median, 0, false},
 	{"fio loop", named("fio-loop"), true, throughput, median, 1.3, false},
 	{"Cached reads against bindfs, 1 job", named("path-cached-1"), false, throughput, median, 1.3, false},
 	{"Cached reads against bindfs, 8 jobs", named("path-cached-8"), false, throughput, median, 1, false},
@@ -54,6 +56,20 @@ func (g goal) value(rows []row, side string) (value float64, ok bool) {
 	return g.reduce(ratios), true
 }
 
+func (g goal) judge(value float64) (bound, met string) {
+	if g.bound == 0 {
+		return none, none
+	}
+	bound, ok := fmt.Sprintf("≥ %.2f", g.bound), value >= g.bound
+	if g.atMost {
+		bound, ok = fmt.Sprintf("≤ %.2f", g.bound), value <= g.bound
+	}
+	if ok {
+		return bound, "yes"
+	}
+	return bound, "no"
+}
+
 func summaryTable(rows []row) (t table) {
 	t.head = []string{"Figure", "Volume", "Side", "Ratio", "Goal", "Met"}
 	t.textColumns = 3
@@ -63,15 +79,8 @@ func summaryTable(rows []row) (t table) {
 			if !ok {
 				continue
 			}
-			sign, met := "≥", value >= g.bound
-			if g.atMost {
-				sign, met = "≤", value <= g.bound
-			}
-			verdict := "no"
-			if met {
-				verdict = "yes"
-			}
-			t.add(g.title, volumeName(g.throttled), side, fmt.Sprintf("%.2f", value), fmt.Sprintf("%s %.2f", sign, g.bound), verdict)
+			bound, met := g.judge(value)
+			t.add(g.title, volumeName(g.throttled), side, fmt.Sprintf("%.2f", value), bound, met)
 		}
 	}
 	return t

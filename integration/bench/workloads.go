@@ -23,6 +23,8 @@ type workload struct {
 	peer *side
 	// writes makes each session begin on a fresh copy of the data.
 	writes bool
+	// preloaded workloads fit in memory, and read their data as they start.
+	preloaded bool
 	// cold workloads have no warm-up, and short ones reach a steady state soon.
 	cold, short     bool
 	unthrottledOnly bool
@@ -54,22 +56,22 @@ var workloads = []*workload{
 	{name: "mariadb", title: "MariaDB sysbench", data: mariaDBData, writes: true, countRequests: true, start: mariaDBSysbench},
 	{name: "fio-loop", title: "fio loop", group: largeFile, data: textData, start: fioLoop},
 	{name: "fio-zipf", title: "fio zipf beside a scan", group: largeFile, data: textData, start: fioZipfBesideScan},
-	{name: "sqlite-fits", title: "SQLite, all in memory", group: fitsInMemory, data: sqliteData, short: true, start: sqliteInMemory},
+	{name: "sqlite-fits", title: "SQLite, all in memory", group: fitsInMemory, data: sqliteData, short: true, preloaded: true, start: sqliteInMemory},
 	{
 		name: "path-cached-1", title: "Cached 8 KiB reads, 1 job", group: requestPath, data: textData,
-		peer: bindfsPeer, short: true, unthrottledOnly: true, start: fioCached(1),
+		peer: bindfsPeer, short: true, unthrottledOnly: true, preloaded: true, start: fioCached(1),
 	},
 	{
 		name: "path-cached-8", title: "Cached 8 KiB reads, 8 jobs", group: requestPath, data: textData,
-		peer: bindfsPeer, short: true, unthrottledOnly: true, start: fioCached(8),
+		peer: bindfsPeer, short: true, unthrottledOnly: true, preloaded: true, start: fioCached(8),
 	},
 	{
 		name: "path-cold", title: "Cold sequential 128 KiB reads", group: requestPath, data: textData,
 		peer: directPeer, cold: true, unthrottledOnly: true, start: fioColdPass,
 	},
 	{
-		name: "path-incompressible", title: "Zipf reads of incompressible data", group: requestPath, data: noiseData,
-		peer: uncompressedPeer, short: true, start: fioZipf,
+		name: "path-incompressible", title: "Random reads of incompressible data", group: requestPath, data: noiseData,
+		peer: uncompressedPeer, short: true, start: fioUniform,
 	},
 	{
 		name: "path-commit", title: "SQLite commits, 1 client", group: requestPath, data: sqliteData,
