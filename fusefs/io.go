@@ -81,7 +81,15 @@ func (fs *fileSystem) retryWhenFull(op func() error) error {
 
 func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	const dataOnly = 1
-	return status(fs.opened(in.NodeId).cached.Sync(in.FsyncFlags&dataOnly != 0))
+	f := fs.opened(in.NodeId)
+	err := f.cached.Sync(in.FsyncFlags&dataOnly != 0)
+	if err != nil && f.cached.Counters().DirtyPages > 0 {
+		// The failure has made pages dirty again, whose writer may have closed the file.
+		if _, openErr := fs.acquire(f.node, true); openErr == nil {
+			fs.release(f)
+		}
+	}
+	return status(err)
 }
 
 func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {

@@ -198,3 +198,20 @@ func TestFaultUnmountThatCannotFlushNamesTheFiles(t *testing.T) {
 		expectContent(t, m.BackingPath("stuck"), content)
 	})
 }
+
+func TestFaultOnSyncThroughAReadOnlyDescriptor(t *testing.T) {
+	onFaultyVolumes(t, func(t *testing.T, m *rig.Mount, volume *rig.Loop) {
+		m.ExpectLog("write-back failed")
+		content := rig.Compressible(1, 65536)
+		putContent(t, m.Path("file"), content)
+		rig.Eventually(t, "the daemon to close the file", func() bool { return len(m.OpenFiles()) == 0 })
+		reader := openPath(t, m.Path("file"), unix.O_RDONLY)
+		mend := volume.Break()
+		if unix.Fsync(reader.fd) == nil { // which errno is up to ext4
+			t.Fatal("fsync succeeded on a broken device")
+		}
+		mend()
+		syncAfterFault(reader)
+		expectContent(t, m.BackingPath("file"), content)
+	})
+}

@@ -1,12 +1,17 @@
 package integration
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
+	"unsafe"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -214,4 +219,38 @@ func TestPitfallCreatingAFileOfModeZero(t *testing.T) {
 	m.Unmount()
 	expectSame(t, "mode", lstatPath(t, m.BackingPath("file")).Mode, unix.S_IFREG)
 	expectContent(t, m.BackingPath("file"), []byte("cont"))
+}
+
+// A fault that races a write can bring the old bytes back into the kernel's cache.
+func TestPitfallMappingLagsAWrite(t *testing.T) {
+	m := newSmallMount(t)
+	d := createPath(t, m.Path("file"), make([]byte, 4096))
+	memory, _ := d.mapShared(4096)
+	counter := (*atomic.Uint32)(unsafe.Pointer(&memory[0]))
+	var stop atomic.Bool
+	var faulter sync.WaitGroup
+	defer faulter.Wait()
+	defer stop.Store(true)
+	faulter.Go(func() {
+		for !stop.Load() {
+			counter.Load()
+			runtime.Gosched()
+		}
+	})
+	for n := range uint32(rig.Scale(1000, 20_000)) {
+		d.write(binary.NativeEndian.AppendUint32(nil, n), 0)
+		expectSame(t, "the mapping after a write", counter.Load(), n)
+	}
+}
+
+func TestPitfallSparseCopyOfAMappedFile(t *testing.T) {
+	m := newSmallMount(t)
+	d := createPath(t, m.Path("file"), nil)
+	d.truncate(1 << 20)
+	memory, _ := d.mapShared(1 << 20)
+	copy(memory[500_000:], "still in the kernel's cache")
+	data, err := unix.Seek(d.fd, 0, unix.SEEK_DATA)
+	if err != nil || data > 500_000 {
+		t.Errorf("SEEK_DATA passes over the mapped bytes: %d, %v", data, err)
+	}
 }
