@@ -2,6 +2,7 @@ package integration
 
 import (
 	"os"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -93,11 +94,18 @@ var durableWays = []durableWay{
 
 func TestEachWayOfSyncingSurvivesAPowerCut(t *testing.T) {
 	t.Parallel()
-	for _, flags := range [][]string{{"--write-mode", "back"}, {"--write-mode", "through", "-o", "stock_loop"}} {
-		t.Run(flags[1], func(t *testing.T) {
+	for _, c := range []struct{ cache, flags string }{
+		{"on", "--write-mode back"},
+		{"on", "--write-mode through -o stock_loop"},
+		{"off", "--write-mode back"},
+		{"kernel", "--write-mode back"},
+	} {
+		t.Run("cache="+c.cache+" "+c.flags, func(t *testing.T) {
 			t.Parallel()
 			volume := rig.NewLoop(t, rig.LoopOptions{Size: 32 << 20})
-			m := mountOnVolume(t, volume, append(flags, "--cache-size", "4MiB")...)
+			m := mountOnVolume(t, volume, append(strings.Fields(c.flags), "--cache-size", "4MiB")...)
+			excuseHints(m)
+			rig.Check(t, unix.Setxattr(m.Point, "user.dbcachefs.cache", []byte(c.cache), 0))
 			var want []byte
 			createPath(t, m.Path("file"), nil).close()
 			m.Remount()

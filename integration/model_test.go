@@ -114,8 +114,8 @@ func compareTrees(gotRoot, wantRoot string) error {
 	return nil
 }
 
-// excuseHints allows for the refusals that random hints meet.
-func excuseHints(m *rig.Mount) { m.ExpectLog(`pin|passthrough`) }
+// excuseHints allows for pins beyond the limit, and for kernels without passthrough.
+func excuseHints(m *rig.Mount) { m.ExpectLog(`pins may take|cache=kernel acts as`) }
 
 // The soak makes 8 runs of 5 rounds of 25,000 calls: a million.
 func TestModel(t *testing.T) {
