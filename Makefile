@@ -8,7 +8,7 @@ FLAGS ?=
 
 GO := scripts/with-go go
 BINARY := bin/dbcachefs
-SOURCES := go.mod go.sum $(shell find cache cmd detect fcm fusefs internal policy prefetch xattr -type f ! -name '*_test.go')
+SOURCES := go.mod go.sum $(shell find $(wildcard cache cmd detect fcm fusefs internal policy prefetch xattr) -type f ! -name '*_test.go')
 
 RUN_PACKAGES := fuse3 attr sqlite3
 TEST_PACKAGES := $(RUN_PACKAGES) fio postgresql mariadb-server sysbench rocksdb-tools lmdb-utils liblmdb-dev \

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	ossignal "os/signal"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
@@ -237,7 +236,7 @@ func TestCLIUnmountOutlastsTheDaemon(t *testing.T) {
 	dir, err := os.Open(m.Backing)
 	rig.Check(t, err)
 	defer dir.Close()
-	rig.Runner{Dir: filepath.Dir(m.Point)}.Run(t, m.Binary, "unmount", filepath.Base(m.Point))
+	rig.Runner{Dir: m.Point}.Run(t, m.Binary, "unmount", ".")
 	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
 		t.Errorf("the daemon still holds the directory: %v", err)
 	}

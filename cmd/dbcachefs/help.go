@@ -13,6 +13,9 @@ const version = "0.1.0"
 // helpWidth is the column at which the descriptions of flags wrap.
 const helpWidth = 100
 
+// boolValues is what pflag prints after each switch, where it is only noise.
+const boolValues = "[=true|false]"
+
 func overview() string {
 	var out strings.Builder
 	out.WriteString("dbcachefs is a page cache for databases, mounted over their directory.\n\n" +
@@ -44,7 +47,7 @@ func (c command) help(flags *pflag.FlagSet) string {
 		text += "\n" + c.details + "\n"
 	}
 	if flags.HasFlags() {
-		text += "\nFlags:\n" + flags.FlagUsagesWrapped(helpWidth)
+		text += "\nFlags:\n" + strings.ReplaceAll(flags.FlagUsagesWrapped(helpWidth), boolValues, strings.Repeat(" ", len(boolValues)))
 	}
 	return text + "\nExamples:\n  " + strings.Join(c.examples, "\n  ") + "\n"
 }

@@ -42,24 +42,19 @@ func syncCommand() command {
 				if err != nil {
 					return err
 				}
-				return flush(mount)
+				return control.Sync(mount.Mountpoint)
 			}
 		},
 	}
 }
 
-func flush(mount mounting.Mount) error {
-	// The daemon's error names the files, so it goes first.
-	mappings := mount.FlushMappings()
-	if err := control.Sync(mount.Mountpoint); err != nil {
-		return err
-	}
-	return mappings
-}
-
 func unmount(mountpoint string, lazy, force bool) error {
 	mount, err := mounting.At(mountpoint)
 	if err != nil {
+		return err
+	}
+	// This process must not be what keeps the mount busy.
+	if err := os.Chdir("/"); err != nil {
 		return err
 	}
 	if mount.Stale() {
@@ -75,7 +70,7 @@ func unmount(mountpoint string, lazy, force bool) error {
 	case err != nil:
 		return err
 	default:
-		unwritten = flush(mount)
+		unwritten = control.Sync(mount.Mountpoint)
 	}
 	if unwritten != nil && !force {
 		return fmt.Errorf("%s stays mounted: %w; mend the cause and unmount again, or give up those writes with --force",

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
@@ -97,5 +98,21 @@ func TestFindUserTellsFilesFromDirectories(t *testing.T) {
 	pid = start(reader)
 	if u, _ := findUser(dir); u.pid != pid || !u.hasData || u.path != file.Name() {
 		t.Errorf("with an open file: %+v", u)
+	}
+}
+
+func TestExitStatusBeforeTheProcessIsReaped(t *testing.T) {
+	child := exec.Command("sh", "-c", "exit 3")
+	if err := child.Start(); err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = child.Wait() }()
+	pidfd, err := unix.PidfdOpen(child.Process.Pid, 0)
+	if err != nil || !readable(pidfd, time.Minute) {
+		t.Fatalf("the child did not end: %v", err)
+	}
+	defer unix.Close(pidfd)
+	if status := unix.WaitStatus(exitStatus(pidfd, child.Process.Pid)).ExitStatus(); status != 3 {
+		t.Errorf("exit status %d; want 3", status)
 	}
 }

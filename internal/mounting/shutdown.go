@@ -28,17 +28,6 @@ var ErrMountedElsewhere = errors.New("it is still mounted elsewhere (a bind moun
 // ErrDaemonFailed means that the daemon's last flush, or the daemon itself, failed.
 var ErrDaemonFailed = errors.New("its daemon ended with an error, so writes may be lost; see its log")
 
-// FlushMappings hands the daemon the dirty pages of shared mappings, which
-// live in the kernel's cache.
-func (m Mount) FlushMappings() error {
-	root, err := os.Open(m.Mountpoint)
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-	return os.NewSyscallError("syncfs", unix.Syncfs(int(root.Fd())))
-}
-
 // Shutdown detaches the mount, and waits until the daemon has finished its
 // last flush and exited.
 func (m Mount) Shutdown(daemonPID int) error {
@@ -84,8 +73,8 @@ func (m Mount) hasAnotherName() bool {
 // and from Linux 6.15 on the pidfd has it afterwards.
 func exitStatus(pidfd, pid int) int {
 	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	// The fields that follow the name are numbered from 3 in proc(5).
-	const stateField, exitField = 3 - 3, 52 - 3
+	// These are fields 3 and 52 of proc(5), counted from the end of the name.
+	const stateField, exitField = 0, 49
 	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
 	if len(fields) > exitField && fields[stateField] == "Z" {
 		status, _ := strconv.Atoi(fields[exitField])

@@ -86,7 +86,7 @@ func (v *view) rows() []row {
 }
 
 // headerLines come before the first file.
-const headerLines = 4
+const headerLines = 5
 
 // lines draws at most height lines of at most columns cells.
 func (v *view) lines(columns, height int) []string {
@@ -97,7 +97,8 @@ func (v *view) lines(columns, height int) []string {
 	}
 	bytes := func(pages int64) string { return size.Format(pages * int64(m.PageSize)) }
 	lines := []string{
-		fmt.Sprintf("%s: %s cache, %s resident (%s compressed), %s dirty", display.Name(v.title),
+		tail(display.Name(v.title), columns),
+		fmt.Sprintf("%s cache, %s resident (%s compressed), %s dirty",
 			size.Format(m.CacheSize), bytes(m.ResidentPages), bytes(m.CompressedPages), bytes(m.DirtyPages)),
 		fmt.Sprintf("%s: %s hits of %s pages%s; device: %s reads%s, %s writes%s", period,
 			display.Percent(all.hits, all.hits+all.misses), v.rate(all.hits+all.misses), per,
@@ -126,6 +127,11 @@ func (v *view) lines(columns, height int) []string {
 // numericColumns lead the table and are set flush right.
 const numericColumns = 5
 
+// On a narrow terminal these columns go, in this order, until the path has minPathCells.
+var expendable = [...]int{6, 1, 5, 7, 4} // POLICY, ZIP, PATTERN, HINTS, WRITES
+
+const minPathCells = 14
+
 // align pads the table's columns. The last one, a path, loses its front to fit.
 func align(table [][]string, columns int) []string {
 	last := len(table[0]) - 1
@@ -135,16 +141,29 @@ func align(table [][]string, columns int) []string {
 			widths[i] = max(widths[i], len(fields[i]))
 		}
 	}
+	const gap = 2
+	room := columns
+	for _, w := range widths {
+		room -= w + gap
+	}
+	for _, i := range expendable {
+		if room < minPathCells {
+			room, widths[i] = room+widths[i]+gap, 0
+		}
+	}
 	var lines []string
 	for _, fields := range table {
 		var line strings.Builder
 		for i, w := range widths {
+			if w == 0 {
+				continue
+			}
 			if i >= numericColumns {
 				w = -w
 			}
-			fmt.Fprintf(&line, "%*s  ", w, fields[i])
+			fmt.Fprintf(&line, "%*s%*s", w, fields[i], gap, "")
 		}
-		lines = append(lines, line.String()+tail(fields[last], columns-line.Len()))
+		lines = append(lines, line.String()+tail(fields[last], room))
 	}
 	return lines
 }

@@ -21,7 +21,7 @@ func TestRatesCoverTheLastInterval(t *testing.T) {
 	v.advance(Snapshot{Time: start.Add(2 * time.Second), Files: []report.File{file("big", 900, 5, 5), file("busy", 10, 1060, 20)}})
 	lines := v.lines(80, 24)
 	want := []string{"10", "0", "75.0%", "10", "0", "random", "lirs", "high,pin", "busy"}
-	if got := strings.Fields(lines[4]); !slices.Equal(got, want) {
+	if got := strings.Fields(lines[headerLines]); !slices.Equal(got, want) {
 		t.Errorf("first row is %q; want %q", got, want)
 	}
 }
@@ -43,7 +43,9 @@ func TestLinesFitAnyTerminal(t *testing.T) {
 			}
 		}
 	}
-	if line := v.lines(80, 24)[4]; !strings.HasSuffix(line, "/end") {
-		t.Errorf("a long path lost its end: %q", line)
+	for _, columns := range []int{40, 60, 80} {
+		if line := v.lines(columns, 24)[headerLines]; !strings.HasSuffix(line, "数据/end") {
+			t.Errorf("at width %d a long path lost its end: %q", columns, line)
+		}
 	}
 }
