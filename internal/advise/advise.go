@@ -52,9 +52,7 @@ func Run(w *Workload, o Options) (*Report, error) {
 
 	var sizes []int
 	for _, frames := range a.withCurrent(a.Frames) {
-		for _, g := range a.groups {
-			sizes = append(sizes, a.replaySize(a.equivalent(a.pagesHeld(frames), g.load)))
-		}
+		sizes = append(sizes, a.replaySize(frames))
 	}
 	slices.Sort(sizes)
 	if a.outcomes, err = a.replayAll(slices.Compact(sizes), o.Progress); err != nil {
@@ -115,8 +113,8 @@ func (a *analysis) pagesHeld(frames int) float64 {
 	return math.Floor(tier.MostPages(frames, a.sample.PageSize, a.Compression))
 }
 
-// equivalent returns the size at which the recorded workload treats a file as a
-// cache of the given size would under the changed loads, of which the file has
+// equivalent returns the size at which the recorded workload treats a file as an
+// LRU cache of the given size would under the changed loads, of which the file has
 // the given one. So the model only divides the cache, and the hits still come
 // from measured curves, with their loops and all that the model lacks.
 func (a *analysis) equivalent(pages, load float64) float64 {
@@ -158,7 +156,7 @@ func (a *analysis) forecastFor(g *group, frames int) forecast {
 		reads:       float64(g.counts.TotalReads()),
 		lruMisses:   g.reads.misses(lruSize) * scale,
 		modelMisses: g.readMisses(g.ownAge(age)) * scale,
-		outcome:     a.outcomes[a.replaySize(a.equivalent(a.pagesHeld(frames), g.load))][g],
+		outcome:     a.outcomes[a.replaySize(frames)][g],
 	}
 	lostByDefaults := 0.0
 	if a.Nodes > 1 {

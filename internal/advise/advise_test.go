@@ -50,8 +50,9 @@ func TestRecommendationHoldsTheData(t *testing.T) {
 }
 
 func TestPrefetchedHitsDoNotHideTheNeedForMemory(t *testing.T) {
-	if got := run(t, workloadOf(alone(20_000, loop(1000))), Options{}).Recommendation; got.Frames != 1024 {
-		t.Errorf("got %+v", got)
+	r := run(t, workloadOf(alone(20_000, loop(1000))), Options{Frames: []int{200, 300, 1024, 2048}})
+	if r.Curve[1].HitRatio < 0.9 || r.Recommendation.Frames != 1024 {
+		t.Errorf("got %+v from %+v", r.Recommendation, r.Curve)
 	}
 }
 

@@ -95,7 +95,7 @@ func TestAChangedLoadIsPredicted(t *testing.T) {
 	} {
 		recorded := workloadOf(interleave(n, []int32{0, 1}, drawn(table2), second()))
 		for factor, turns := range map[float64][]int32{3: {0, 1, 1, 1}, 0.25: {0, 0, 0, 0, 1}, 0: {0}} {
-			changed := interleave(n, turns, drawn(table2), second())
+			changed := interleave(int(n*min(1, (1+factor)/2)), turns, drawn(table2), second()) // less load, fewer requests
 			for _, p := range run(t, recorded, Options{Frames: []int{500, 2000}, Loads: []Load{{"b", factor}}}).Curve {
 				within(t, 2, name+" LRU", p.Frames, p.LRUHitRatio, simulateLRU(changed, p.Frames, 1))
 				within(t, 3, name+" defaults", p.Frames, p.HitRatio, simulateDefaults(t, changed, p.Frames, pageSize))
@@ -124,11 +124,11 @@ func TestInvalidationAgreesWithASimulation(t *testing.T) {
 			}
 			return requests
 		}
-		r, shared := run(t, workloadOf(draw(n)), Options{Frames: []int{500, 3000, 9000}, Nodes: c.nodes}), draw(n*c.nodes)
+		r, shared := run(t, workloadOf(draw(n)), Options{Frames: []int{1000, 9000}, Nodes: c.nodes}), draw(n*c.nodes)
 		for _, p := range r.Curve {
 			within(t, 1.5, name, p.Frames, p.LRUHitRatio, simulateLRU(shared, p.Frames, c.nodes))
 		}
-		if lost := r.Curve[2].InvalidationLoss; lost < 0.03 {
+		if lost := r.Curve[1].InvalidationLoss; lost < 0.03 {
 			t.Errorf("%s: a loss of %v puts the model to no test", name, lost)
 		}
 	}

@@ -1,6 +1,7 @@
 package advise
 
 import (
+	"iter"
 	"math"
 	"runtime"
 	"sync"
@@ -18,13 +19,13 @@ const (
 	aheadBytes = 256 << 10
 )
 
-// An outcome is what one group's reads came to, at full scale.
+// An outcome is what one group's reads came to, scaled to their recorded number.
 type outcome struct{ misses, deviceReads, devicePages float64 }
 
-// replaySize returns the frames of the simulated pool that stands for a cache of
-// that many pages. Far beyond the data all sizes are alike, and only cost memory.
-func (a *analysis) replaySize(pages float64) int {
-	return int(max(1, math.Round(min(pages, max(8*a.footprint, 1<<16))/a.replayScale())))
+// replaySize returns the frames of the simulated pool that stands for a
+// cache. Far beyond the data all sizes are alike, and only cost memory.
+func (a *analysis) replaySize(frames int) int {
+	return int(max(1, math.Round(min(a.pagesHeld(frames), max(8*a.footprint, 1<<16))/a.replayScale())))
 }
 
 // replayAll runs the workload through the mount's own engine, with its defaults,
@@ -36,11 +37,12 @@ func (a *analysis) replayAll(sizes []int, progress Progress) (map[int]map[*group
 		done     int
 		replays  errgroup.Group
 	)
-	advance := func(requests int) {
+	requests, length := a.retimed()
+	advance := func(by int) {
 		mu.Lock()
 		defer mu.Unlock()
-		done += requests
-		progress.report("replaying", float64(done)/float64(len(sizes)*a.length))
+		done += by
+		progress.report("replaying", float64(done)/float64(max(1, len(sizes)*length)))
 	}
 	fileSizes := sim.FileSizes(func(yield func(trace.Request) bool) {
 		a.requests(func(r trace.Request, _ bool) bool { return yield(r) })
@@ -48,7 +50,7 @@ func (a *analysis) replayAll(sizes []int, progress Progress) (map[int]map[*group
 	replays.SetLimit(min(runtime.GOMAXPROCS(0), maxReplays))
 	for _, frames := range sizes {
 		replays.Go(func() error {
-			result, err := a.replay(frames, fileSizes, advance)
+			result, err := a.replay(requests, frames, fileSizes, advance)
 			mu.Lock()
 			defer mu.Unlock()
 			outcomes[frames] = result
@@ -58,7 +60,7 @@ func (a *analysis) replayAll(sizes []int, progress Progress) (map[int]map[*group
 	return outcomes, replays.Wait()
 }
 
-func (a *analysis) replay(frames int, fileSizes []int64, advance func(requests int)) (map[*group]outcome, error) {
+func (a *analysis) replay(requests iter.Seq2[trace.Request, bool], frames int, fileSizes []int64, advance func(by int)) (map[*group]outcome, error) {
 	pool, err := sim.New(sim.Config{Frames: frames, PageSize: a.sample.PageSize, Prefetch: true}, fileSizes)
 	if err != nil {
 		return nil, err
@@ -66,7 +68,7 @@ func (a *analysis) replay(frames int, fileSizes []int64, advance func(requests i
 	defer pool.Close()
 	runMisses := make([]int64, len(fileSizes))
 	n := 0
-	for r, inRun := range a.requests {
+	for r, inRun := range requests {
 		if inRun {
 			runMisses[r.File] -= pool.File(r.File).Counters().Misses
 		}
@@ -81,25 +83,36 @@ func (a *analysis) replay(frames int, fileSizes []int64, advance func(requests i
 		}
 	}
 	advance(n % progressStep)
+	tallies := map[*group]tally{}
+	for file, c := range pool.Result().Files {
+		g := a.groupOf[a.sampled[file]]
+		t := tallies[g]
+		tallies[g] = tally{t.reads + c.PageReads, t.misses + c.ReadMisses, t.runMisses + runMisses[file],
+			t.prefetched + c.PrefetchedPages, t.deviceReads + c.BackingReads}
+	}
 	result := map[*group]outcome{}
-	for file, counts := range pool.Result().Files {
-		if g := a.groupOf[a.sampled[file]]; g != nil {
-			sum, o := result[g], a.scaleUp(g, counts, runMisses[file])
-			result[g] = outcome{sum.misses + o.misses, sum.deviceReads + o.deviceReads, sum.devicePages + o.devicePages}
-		}
+	for _, g := range a.groups {
+		result[g] = a.scaleUp(g, tallies[g])
 	}
 	return result, nil
 }
 
-// scaleUp turns a replay's counters into an outcome. Sampling shortens runs, so
-// the simulated pool misses some that the real one would have read ahead.
-func (a *analysis) scaleUp(g *group, c sim.Counts, runMisses int64) outcome {
-	scale, pageSize := a.replayScale(), float64(a.sample.PageSize)
-	if scale == 1 {
-		return outcome{float64(c.ReadMisses), float64(c.BackingReads), float64(c.BackingPagesRead)}
+// A tally is one group's counts in a replay.
+type tally struct{ reads, misses, runMisses, prefetched, deviceReads int64 }
+
+func (a *analysis) scaleUp(g *group, t tally) outcome {
+	if t.reads == 0 {
+		return outcome{}
 	}
-	misses, ahead := float64(c.ReadMisses-runMisses)*scale, float64(c.PrefetchedPages+runMisses)*scale
-	return outcome{misses, misses/g.pagesPerRead() + ahead*pageSize/aheadBytes, misses + ahead}
+	if a.replayScale() == 1 {
+		scale := float64(g.counts.TotalReads()) / float64(t.reads)
+		return outcome{float64(t.misses) * scale, float64(t.deviceReads) * scale, float64(t.misses+t.prefetched) * scale}
+	}
+	// Sampling shortens runs, so the simulated pool misses pages that the real one
+	// would have read ahead.
+	scale := a.replayScale() * float64(len(g.reads)) / float64(t.reads)
+	misses, ahead := float64(t.misses-t.runMisses)*scale, float64(t.prefetched+t.runMisses)*scale
+	return outcome{misses, misses/g.pagesPerRead() + ahead*float64(a.sample.PageSize)/aheadBytes, misses + ahead}
 }
 
 func (g *group) pagesPerRead() float64 {

@@ -71,9 +71,9 @@ func TestTracesArePredicted(t *testing.T) {
 				simulated := simulateDefaults(t, requests, p.Frames, reference.pageSize)
 				within(t, 2, "LRU", p.Frames, p.LRUHitRatio, reference.lru[i])
 				within(t, 3, "defaults", p.Frames, p.HitRatio, simulated)
-				within(t, 10, "model", p.Frames, p.ModelHitRatio, reference.lru[i])
+				within(t, 2, "model", p.Frames, p.ModelHitRatio, reference.lru[i])
 				within(t, 2, "sampled LRU", p.Frames, live.Curve[i].LRUHitRatio, reference.lru[i])
-				within(t, 10, "sampled defaults", p.Frames, live.Curve[i].HitRatio, simulated)
+				within(t, 5, "sampled defaults", p.Frames, live.Curve[i].HitRatio, simulated)
 			}
 		})
 	}
