@@ -46,7 +46,7 @@ func (f *File) readPages(r *Request, slots []int32) error {
 
 	// What lies past the store's end has never been written, and is zero.
 	off := p.offsetOf(first)
-	want := int(min(max(f.stored-off, 0), int64(last-first+1)*int64(size)))
+	want := int(min(max(f.stored-off, 0), (last-first+1)*int64(size)))
 	if want > 0 {
 		r.willWait()
 		if err := f.readStore(r.vector, off, want); err != nil {

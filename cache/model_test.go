@@ -130,7 +130,7 @@ func checkEmptied(t *testing.T, pool *cache.Pool) {
 func TestModel(t *testing.T) {
 	var restored, prefetched atomic.Int64
 	t.Cleanup(func() {
-		if !t.Failed() && restored.Load() == 0 {
+		if !t.Failed() && (restored.Load() == 0 || prefetched.Load() == 0) {
 			t.Errorf("the runs had %d compressed hits and %d prefetch hits, want some of each", restored.Load(), prefetched.Load())
 		}
 	})

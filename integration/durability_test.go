@@ -16,6 +16,7 @@ import (
 func cutPower(m *rig.Mount, volume *rig.Loop, letGo func()) {
 	m.Kill()
 	letGo()
+	m.Detach() // even a stale mount holds on to passthrough files
 	volume.CutPower()
 	m.Start()
 }

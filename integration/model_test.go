@@ -68,7 +68,7 @@ func (r *modelRun) compare(op *modelOp, o operands) (err error) {
 	got, gotErr := op.run(r.mount, &r.mount.slots[o.slot], o)
 	var wantErrno, gotErrno unix.Errno
 	if errors.As(wantErr, &wantErrno) != errors.As(gotErr, &gotErrno) || wantErrno != gotErrno {
-		return fmt.Errorf("%s: the mount returned %v, the plain directory %v", op.name, gotErr, wantErr)
+		return fmt.Errorf("%s: the mount returned %q, the plain directory %q", op.name, fmt.Sprint(gotErr), fmt.Sprint(wantErr))
 	}
 	if wantErr == nil {
 		r.succeeded[op.name]++
