@@ -59,5 +59,9 @@ func (fs *fileSystem) syncFile(f *file) error {
 	if f.store.Deleted() {
 		return nil
 	}
+	// Before it drops mapped pages, the kernel writes the dirty ones and waits for that.
+	if f.inKernelCache.Load() {
+		fs.conn.InvalidatePages(f.node.id, 0, math.MaxInt64)
+	}
 	return f.sync()
 }

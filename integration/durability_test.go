@@ -111,6 +111,9 @@ func TestEachWayOfSyncingSurvivesAPowerCut(t *testing.T) {
 			createPath(t, m.Path("file"), nil).close()
 			m.Remount()
 			for i, way := range durableWays {
+				if c.cache == "kernel" && way.openFlags&unix.O_DIRECT != 0 { // would need aligned writes
+					continue
+				}
 				t.Log(way.name)
 				// Each write covers old bytes, and ends the file inside a new block.
 				data, off := rig.Random(uint64(i), 30_001), max(0, len(want)-10_000)

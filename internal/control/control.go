@@ -4,12 +4,10 @@
 package control
 
 import (
-	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 
 	"golang.org/x/sys/unix"
 
@@ -38,22 +36,11 @@ const (
 
 // Sync returns once all that was written to the mount is on the device.
 func Sync(mountpoint string) error {
-	mappedErr := sendMappedPages(mountpoint)
 	failure, err := ask(mountpoint, TopicSync)
 	if err == nil && len(failure) > 0 {
 		err = errors.New(string(failure))
 	}
-	return cmp.Or(err, mappedErr)
-}
-
-// sendMappedPages has the kernel hand the daemon what was written to shared mappings.
-func sendMappedPages(mountpoint string) error {
-	root, err := os.Open(mountpoint)
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-	return os.NewSyscallError("write mapped pages", unix.Syncfs(int(root.Fd())))
+	return err
 }
 
 // Files describes the mount's files, those with the most pages first.
