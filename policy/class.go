@@ -14,7 +14,8 @@ type class struct {
 	// By age, and fading:
 	exposure [ageBins]float32 // ticks that pages have waited
 	ends     [ageBins]float32 // uses that ended a wait
-	gains    [ageBins]float32 // reads among those, weighed by the cost of a miss
+	reads    [ageBins]float32 // random reads among those
+	runReads [ageBins]float32 // reads in runs, whose misses may cost less
 
 	endRate, gainRate [ageBins]float32 // estimates for each page and tick
 	// worth is the most gain for each tick in a frame that a page of this age can
@@ -42,17 +43,23 @@ func (c *class) fade(keep *[ageBins]float32) {
 		}
 		c.exposure[bin] *= k
 		c.ends[bin] = c.ends[bin]*k + negligible/64
-		c.gains[bin] = c.gains[bin]*k + negligible/64
+		c.reads[bin] = c.reads[bin]*k + negligible/64
+		c.runReads[bin] = c.runReads[bin]*k + negligible/64
 	}
 }
 
-// estimate turns the counts into rates and worth.
+// estimate turns the counts into rates and worth. A miss in a run costs runCost,
+// and any other 1.
 func (c *class) estimate(runCost float32) {
+	var gains [ageBins]float32
+	for bin := range gains {
+		gains[bin] = c.reads[bin] + runCost*c.runReads[bin]
+	}
 	if c.parent == nil || c.kind == wantedKind {
-		c.estimateAlone(runCost)
+		c.estimateAlone(&gains, runCost)
 	} else {
 		borrow(&c.endRate, &c.ends, &c.exposure, &c.parent.endRate)
-		borrow(&c.gainRate, &c.gains, &c.exposure, &c.parent.gainRate)
+		borrow(&c.gainRate, &gains, &c.exposure, &c.parent.gainRate)
 	}
 	c.appraise()
 }
@@ -65,7 +72,7 @@ func blend(events, exposure, guess, weight float32) float32 {
 
 // estimateAlone guesses each age's rates from what the traits suggest and from
 // the age before. The guess matters for ages that few pages have reached yet.
-func (c *class) estimateAlone(runCost float32) {
+func (c *class) estimateAlone(gains *[ageBins]float32, runCost float32) {
 	// Random use changes slowly with age. A run may come back all at once, so
 	// silence so far says less, and a loop's period is known outright.
 	carry, own, cost := float32(0.7), float32(0.1), float32(1)
@@ -83,7 +90,7 @@ func (c *class) estimateAlone(runCost float32) {
 			end, gain = carry*c.endRate[bin-1]+own*end, carry*c.gainRate[bin-1]+own*gain
 		}
 		c.endRate[bin] = blend(c.ends[bin], c.exposure[bin], end, 1)
-		c.gainRate[bin] = blend(c.gains[bin], c.exposure[bin], gain, 1)
+		c.gainRate[bin] = blend(gains[bin], c.exposure[bin], gain, 1)
 	}
 }
 

@@ -17,6 +17,9 @@ const (
 	// maxClasses bounds memory and the work of a tick. Past it, new files share
 	// the classes of group 0.
 	maxClasses = 512
+	// cheapCost is that of a page in a large read. At 3,000 IOPS and 125 MiB/s,
+	// 8 KiB take 62 µs there, and 333 µs alone.
+	cheapCost = 0.2
 )
 
 // learner measures what the pages of each class and age are worth. It is shared
@@ -74,7 +77,9 @@ func (l *learner) use(page *node, known bool, r Reference) {
 		l.scanCredit = max(0, l.scanCredit-1)
 	}
 	if r.Pattern.InRun() && !r.Write {
-		l.runCost = r.cost()
+		if l.runCost = 1; r.Cheap {
+			l.runCost = cheapCost
+		}
 	}
 	l.enter(page, t)
 }
@@ -90,19 +95,24 @@ func (l *learner) enter(page *node, t traits) {
 
 // end counts a wait that a use has ended.
 func (l *learner) end(last trail, r Reference) {
-	c, cohort, gain := l.classes[last.class], l.of(last.stamp), r.cost()
-	if c.kind == scanKind && gain > 0 {
+	c, cohort := l.classes[last.class], l.of(last.stamp)
+	gains := !r.Write && !r.Wanted // a resident page saves a write nothing
+	if c.kind == scanKind && gains {
 		if l.now-last.stamp < ticksPerPool {
 			l.scanCredit = min(l.scanCredit+2, 2*l.tickPages)
 		} else if r.Pattern.InRun() {
-			gain = 0 // that one scan was a loop says nothing of the next
+			gains = false // that one scan was a loop says nothing of the next
 		}
 	}
 	c.members--
 	for bin := l.bins[cohort]; c != nil; c = c.parent {
 		c.waiting[cohort]--
 		c.ends[bin]++
-		c.gains[bin] += gain
+		if gains && r.Pattern.InRun() {
+			c.runReads[bin]++
+		} else if gains {
+			c.reads[bin]++
+		}
 	}
 }
 

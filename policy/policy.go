@@ -50,17 +50,6 @@ type Reference struct {
 	Group uint8
 }
 
-// cost is what a resident page saves this reference. A write saves nothing.
-func (r Reference) cost() float32 {
-	switch {
-	case r.Write || r.Wanted:
-		return 0
-	case r.Cheap:
-		return 0.2 // at 3,000 IOPS and 125 MiB/s, 8 KiB take 62 µs in a run and 333 µs alone
-	}
-	return 1
-}
-
 // Need is the circumstances in which a frame is wanted.
 type Need struct {
 	// Scan says that the frame is for a page of a scan.
