@@ -79,7 +79,7 @@ func (d *Detector) Observe(r Request) Result {
 	if how == unrelated || !u.extend(&r, how) {
 		*u, result.Started = newRun(&r, s.now), true
 	}
-	u.usedAt, u.stream, u.partial = s.now, r.Stream, r.Partial
+	u.usedAt, u.stream, u.partial, u.detours = s.now, r.Stream, r.Partial, 0
 	result.Length = u.next - u.first
 	switch {
 	case how == repeats && (!result.Resumes || !u.established()):
@@ -113,31 +113,29 @@ func (s *set) match(r *Request) (index int, how relation) {
 	return index, how
 }
 
-// vacancy picks the run to forget. Every random request starts a run, so a
-// stream may hold only a few that have not moved: a busy random reader then
-// cannot push out the start of a slow scan.
+// vacancy picks the run to forget, for a request that belongs to none.
+//
+// Every random request starts a run. One that is not established ends when its
+// stream has gone elsewhere a few times. So chance cannot build a run step by
+// step, and a busy random reader holds too few to push out a slow scan's start.
 func (s *set) vacancy(stream uint32) int {
 	const (
-		unmovedPerStream = 6
-		graceForStep     = 256 // requests that a run may sit idle, for each step it has made
+		maxDetours   = 6
+		graceForStep = 256 // requests that a run may sit idle, for each step it has made
 	)
 	weakest, weakestClaim := 0, ^uint64(0)
-	own, oldestOwn := 0, 0
 	for i := range s.runs[:s.used] {
 		u := &s.runs[i]
-		if claim := u.usedAt + graceForStep*uint64(min(u.steps-1, threshold)); claim < weakestClaim {
-			weakest, weakestClaim = i, claim
-		}
-		if u.steps == 1 && u.stream == stream {
-			if own++; own == 1 || u.usedAt < s.runs[oldestOwn].usedAt {
-				oldestOwn = i
+		if u.stream == stream && u.steps > 0 && !u.established() {
+			if u.detours++; u.detours > maxDetours {
+				*u = run{}
 			}
 		}
+		if claim := u.usedAt + graceForStep*uint64(u.steps); claim < weakestClaim {
+			weakest, weakestClaim = i, claim
+		}
 	}
-	switch {
-	case own >= unmovedPerStream:
-		return oldestOwn
-	case s.used < runsPerSet:
+	if weakestClaim > 0 && s.used < runsPerSet {
 		s.used++
 		return s.used - 1
 	}

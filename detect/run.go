@@ -8,7 +8,7 @@ const (
 	fewestSteps    = 3
 	thresholdPages = 64
 	// A run may skip, or take out of order, this many requests' worth of pages:
-	// minReach until it is established, and maxReach afterwards.
+	// minReach at first, and up to maxReach as it proves itself.
 	minReach, maxReach = 2, 32
 )
 
@@ -21,8 +21,9 @@ type run struct {
 	born    uint64 // the set's time, which also identifies the run
 	usedAt  uint64
 	skipped int64 // half pages; each page read in order forgives one
-	steps   int32
+	steps   int32 // 0 if the run has ended
 	stream  uint32
+	detours uint8 // its stream's unrelated requests since it was last used
 	write   bool
 	partial bool
 }
@@ -46,16 +47,15 @@ func (u *run) established() bool {
 }
 
 func (u *run) reach(r *Request) int64 {
-	if u.established() {
-		return maxReach * r.Count
-	}
-	return minReach * r.Count
+	return min(max(minReach*r.Count, (u.next-u.first)/6), maxReach*r.Count)
 }
 
 func (u *run) relate(r *Request) relation {
 	switch {
-	case u.file != r.File || u.write != r.Write || r.First > u.next+u.reach(r):
+	case u.steps == 0 || u.file != r.File || u.write != r.Write || r.First > u.next+u.reach(r):
 		return unrelated
+	case r.First > u.next && r.Stream != u.stream && !u.established():
+		return unrelated // in a small, busy file, near misses are common
 	case r.First >= u.last && r.First+r.Count > u.next:
 		return advances
 	case r.First >= u.last:

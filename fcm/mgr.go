@@ -66,14 +66,23 @@ func MGR(records []Record, frames int, contended bool) []int {
 			return true
 		})
 	}
-	// The largest share absorbs the rounding.
-	if len(open) > 0 {
-		for _, i := range open {
-			left -= shares[i]
+	// The largest share absorbs the rounding. If the single frames of the others
+	// add up to more than it has, the next largest do too.
+	for _, i := range open {
+		left -= shares[i]
+	}
+	largest := func(a, b int) int { return shares[a] - shares[b] }
+	if left > 0 && len(open) > 0 {
+		if i := slices.MaxFunc(open, largest); records[i].Gain > 0 {
+			shares[i] = min(shares[i]+left, limit(i))
 		}
-		if i := slices.MaxFunc(open, func(a, b int) int { return shares[a] - shares[b] }); records[i].Gain > 0 {
-			shares[i] = min(max(1, shares[i]+left), limit(i))
+	}
+	for ; left < 0 && slices.Max(shares) > 1; left++ {
+		i := slices.Index(shares, slices.Max(shares))
+		if len(open) > 0 && shares[slices.MaxFunc(open, largest)] > 1 {
+			i = slices.MaxFunc(open, largest)
 		}
+		shares[i]--
 	}
 	return shares
 }

@@ -144,7 +144,7 @@ func (s *Stack) Looping() bool {
 			deep += count
 		}
 	}
-	return len(s.hits) > 1 && deep > 0.9*all
+	return all > s.cold/2 && deep > 0.9*all
 }
 
 // Curve returns the convex hull of the faulting function, in the memory of c.

@@ -10,6 +10,11 @@ const (
 	// deviceMemory is the reads that the average spans. A throttled volume answers
 	// in bursts, so it must be many.
 	deviceMemory = 2048
+	// A throttled volume serves requests in order, so a random read waits for the
+	// bandwidth of each window before it: 8 ms for 1 MiB at 125 MiB/s. While there
+	// are more than two random misses for each window, windows stay this small.
+	politeWindowBytes = 128 << 10
+	maxRivalry        = 64
 )
 
 // device judges whether the store's requests are scarce. If so, pages that come
@@ -18,6 +23,8 @@ const (
 type device struct {
 	total  time.Duration // of about the last deviceMemory reads
 	scarce bool
+	// rivalry rises with each random miss, and falls with each window read ahead.
+	rivalry int
 }
 
 // ObserveRead notes how long the store took to read that many pages.
@@ -30,3 +37,9 @@ func (m *Manager) ObserveRead(took time.Duration, pages int) {
 	mean := d.total / deviceMemory
 	d.scarce = mean > scarceAbove || d.scarce && mean > plentifulBelow
 }
+
+func (d *device) noteRandomMiss() { d.rivalry = min(d.rivalry+1, maxRivalry) }
+func (d *device) noteWindow()     { d.rivalry = max(d.rivalry-2, 0) }
+
+// contended reports whether large windows would hold up random reads.
+func (d *device) contended() bool { return d.scarce && d.rivalry > maxRivalry/4 }

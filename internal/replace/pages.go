@@ -55,8 +55,11 @@ func (m *Manager) admit(f *File, slot int32, page int64, h hint.Page) bool {
 
 // Insert adds a page that a request has missed.
 func (m *Manager) Insert(a *Access, slot int32, page int64, h hint.Page) {
+	key := a.file.firstKey + uint64(page)
+	if key == a.firstKey && !a.reference.Write && !a.reference.Pattern.InRun() {
+		m.device.noteRandomMiss()
+	}
 	if m.admit(a.file, slot, page, h) {
-		key := m.table.Key(slot)
 		m.enter(slot, m.passesBy(a), a.referenceTo(key))
 		m.noteEnd(a, slot, key)
 	}

@@ -93,7 +93,13 @@ func (m *Manager) planAhead(f *File, r *Request, seen *detect.Result) (first, co
 	case hint.NoReuse: // these pages must fit in the pool's few spare frames
 		largest = min(largest, int64(4*smallRequestBytes/m.config.PageSize))
 	}
-	return window.Advance(progress, f.yield, largest, int64(m.ahead.Room()))
+	if m.device.contended() {
+		largest = min(largest, int64(politeWindowBytes/m.config.PageSize))
+	}
+	if first, count = window.Advance(progress, f.yield, largest, int64(m.ahead.Room())); count > 0 {
+		m.device.noteWindow()
+	}
+	return first, count
 }
 
 // referenceTo returns the circumstances of one page of the request.

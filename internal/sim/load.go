@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"iter"
@@ -37,7 +38,7 @@ func LoadWithProgress(path string, pageSize int, progress func(done float64)) (*
 	for n := 0; ; n++ {
 		request, err := reader.Next()
 		switch {
-		case err == io.EOF:
+		case errors.Is(err, io.EOF):
 			t.Names = reader.Names()
 			return t, nil
 		case err != nil:

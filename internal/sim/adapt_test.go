@@ -1,0 +1,250 @@
+package sim
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/replace"
+	"github.com/dbcachefs/dbcachefs/internal/trace"
+)
+
+const frames = 4096
+
+var defaults = Config{Frames: frames, Prefetch: true}
+
+// fillWithStalePages leaves a full pool behind, from a load that has ended.
+func (s *scene) fillWithStalePages(file int32) {
+	for range 4 * frames {
+		s.read(file, s.random.Int64N(frames), 1)
+	}
+}
+
+func TestALoopKeepsOnePieceAndReadsTheRestAhead(t *testing.T) {
+	for _, step := range []int64{1, 2, 32, 256} {
+		s := newScene(t, defaults, 2*frames, frames)
+		s.fillWithStalePages(1)
+		for pass := 1; pass <= 10; pass++ {
+			pages, reads := s.cost(0, func() { s.scan(0, 0, 2*frames, step) })
+			if pass >= 4 && (pages > 2*frames*55/100 || pages/reads < 32) {
+				t.Errorf("requests of %d pages, pass %d: %d pages in %d reads", step, pass, pages, reads)
+			}
+		}
+		if got := s.File(0).Stats(); got.Pattern != "looping" || got.Policy != "mru" {
+			t.Errorf("requests of %d pages: %s under %s", step, got.Pattern, got.Policy)
+		}
+	}
+}
+
+func TestALoopGivesItsFramesBackWhenItEnds(t *testing.T) {
+	s := newScene(t, defaults, 2*frames, frames)
+	for range 5 {
+		s.scan(0, 0, 2*frames, 2)
+	}
+	s.fillWithStalePages(1)
+	if s.held(1) < frames*9/10 {
+		t.Errorf("the new load holds %d of %d frames", s.held(1), frames)
+	}
+}
+
+func TestAScanSparesAnIdleHotSet(t *testing.T) {
+	const hot = frames * 3 / 4
+	warmUps := map[string]func(s *scene){
+		"read once":  func(s *scene) { s.scan(0, 0, hot, 1) },
+		"read twice": func(s *scene) { s.scan(0, 0, hot, 32); s.scan(0, 0, hot, 32) },
+		"random": func(s *scene) {
+			for range 3 {
+				for _, page := range s.random.Perm(hot) {
+					s.read(0, int64(page), 1)
+				}
+			}
+		},
+	}
+	for name, warmUp := range warmUps {
+		for _, policy := range []string{"auto", "lru"} {
+			for _, file := range []int32{0, 1} {
+				s := newScene(t, Config{Frames: frames, Prefetch: true, Policy: policy}, hot+8*frames, hot+8*frames)
+				warmUp(s)
+				pages, reads := s.cost(file, func() { s.scan(file, hot, hot+8*frames, 2) })
+				lost, _ := s.cost(0, func() {
+					for page := range int64(hot) {
+						s.read(0, hot-1-page, 1) // backward, so that nothing is read ahead
+					}
+				})
+				if lost > hot/50 || pages/reads < 32 {
+					t.Errorf("%s, %s, file %d: %d hot pages lost to %d pages in %d reads", name, policy, file, lost, pages, reads)
+				}
+			}
+		}
+	}
+}
+
+func TestALogSparesABusyHotSet(t *testing.T) {
+	const hot = frames * 3 / 4
+	s := newScene(t, defaults, hot, 0)
+	pages, _ := s.cost(0, func() {
+		for i := range int64(10 * frames) {
+			s.read(0, s.random.Int64N(hot), 1)
+			s.write(1, 2*i, 2)
+		}
+	})
+	if pages > hot*105/100 {
+		t.Errorf("%d reads for %d hot pages", pages, hot)
+	}
+}
+
+func TestSmallReadsFindTheRestOfTheirPage(t *testing.T) {
+	s := newScene(t, Config{Frames: 256}, 2000, 1e6)
+	for off := int64(0); off < 2000*page; off += 1024 {
+		s.check(s.Do(trace.Request{Offset: off, Length: 1024}))
+		s.read(1, s.skewed(1e6), 1)
+	}
+	if misses := s.File(0).Counters().Misses; misses > 2020 {
+		t.Errorf("%d misses on 2000 pages", misses)
+	}
+}
+
+func TestThePagesOfARequestLeaveTogether(t *testing.T) {
+	s := newScene(t, defaults, 16*frames)
+	pages, reads := s.cost(0, func() {
+		for range 10 * frames {
+			s.read(0, 4*s.skewed(4*frames), 4)
+		}
+	})
+	if pages < 4*reads*99/100 {
+		t.Errorf("%d pages in %d reads", pages, reads)
+	}
+	if c := s.File(0).Counters(); c.PrefetchedPages > c.Misses/100 {
+		t.Errorf("random reads prefetched %d pages beside %d misses", c.PrefetchedPages, c.Misses)
+	}
+}
+
+func TestFramesFollowTheSkewedFile(t *testing.T) {
+	misses := map[[2]string]int64{}
+	for _, policy := range []string{"auto", "lru"} {
+		for _, allocator := range replace.Allocators() {
+			s := newScene(t, Config{Frames: frames, Policy: policy, Allocator: allocator}, 1e6, 1e6)
+			for skewed := range int32(2) {
+				for range 10 * frames {
+					s.read(skewed, s.skewed(4*frames), 1)
+					s.read(1-skewed, s.random.Int64N(1e6), 1)
+				}
+				if got := s.File(skewed).Stats(); allocator != "global" && min(got.ResidentPages, int64(got.AllocatedFrames)) < frames*3/4 {
+					t.Errorf("%s, %s: skewed file %d holds %d frames and is given %d", policy, allocator, skewed, got.ResidentPages, got.AllocatedFrames)
+				}
+			}
+			misses[[2]string{policy, allocator}] = s.Result().ReadMisses
+		}
+		if misses[[2]string{policy, "auto"}] > misses[[2]string{policy, "global"}] {
+			t.Errorf("allocation loses to one shared pool: %v", misses)
+		}
+	}
+}
+
+func TestOnAScarceDeviceRandomReadsOutbidALoop(t *testing.T) {
+	var reads [2]int64
+	for i, scarce := range []bool{false, true} {
+		c := defaults
+		c.ScarceReads = scarce
+		s := newScene(t, c, frames, 2*frames)
+		for step := range int64(20 * frames) {
+			s.read(0, step%frames, 1)
+			s.read(1, s.random.Int64N(2*frames), 1)
+		}
+		reads[i] = s.Result().BackingReads
+	}
+	if reads[1] > reads[0]*3/4 {
+		t.Errorf("%d reads on a scarce device, and %d on another", reads[1], reads[0])
+	}
+}
+
+func TestPriorityOutranksEveryAllocatorAndStarvesNobody(t *testing.T) {
+	for _, allocator := range replace.Allocators() {
+		s := newScene(t, Config{Frames: 512, Allocator: allocator, Prefetch: true}, 400, 1000, 1000)
+		s.check(s.File(0).SetHints(hint.File{Priority: hint.High}))
+		s.check(s.File(2).SetHints(hint.File{Priority: hint.Low}))
+		s.scan(0, 0, 400, 1)
+		for range 20000 {
+			s.read(1, s.random.Int64N(1000), 1)
+			s.read(2, 8*s.random.Int64N(4), 8)
+		}
+		if s.held(0) != 400 || s.held(2) > 8 {
+			t.Errorf("%s: high, normal and low hold %d, %d and %d", allocator, s.held(0), s.held(1), s.held(2))
+		}
+		s.check(s.File(0).SetHints(hint.File{Priority: 0}))
+		for range 2000 {
+			s.read(1, s.random.Int64N(1000), 1)
+		}
+		if s.held(0) > 0 {
+			t.Errorf("%s: %d pages stay at the lowest priority", allocator, s.held(0))
+		}
+	}
+}
+
+func TestAFileWithItsOwnPolicySharesByItsCurve(t *testing.T) {
+	for _, allocator := range []string{"auto", "global"} {
+		s := newScene(t, Config{Frames: 1000, Policy: "lru", Allocator: allocator}, 3000, 400)
+		s.check(s.File(0).SetHints(hint.File{Priority: hint.Normal, Policy: "mru"}))
+		for i := range int64(30000) {
+			s.read(0, i%3000, 1)
+			s.read(1, s.random.Int64N(400), 1)
+		}
+		if s.held(0) < 500 || s.held(1) < 350 {
+			t.Errorf("%s: the loop holds %d frames, and the hot file %d", allocator, s.held(0), s.held(1))
+		}
+	}
+}
+
+func TestLevelsHelpAuto(t *testing.T) {
+	// One page in 16 is an inner node. They are scattered, as in a grown tree.
+	const pages, fanOut = 16000, 16
+	misses := func(without replace.Mechanisms) int64 {
+		s := newScene(t, Config{Frames: 1000, Trial: replace.Trial{Without: without}}, pages)
+		var inner []hint.Range
+		for node := int64(0); node < pages; node += fanOut {
+			inner = append(inner, hint.Range{Span: hint.Span{Start: node * page, End: (node + 1) * page}, Kind: hint.SetLevel, Level: 2})
+		}
+		s.check(s.File(0).SetRanges(inner))
+		for range 20000 {
+			leaf := s.random.Int64N(pages) | 1
+			s.read(0, leaf-leaf%fanOut, 1)
+			s.read(0, leaf, 1)
+		}
+		return s.Result().ReadMisses
+	}
+	with, without := misses(0), misses(replace.Levels)
+	if t.Logf("%d misses with levels, %d without", with, without); with >= without {
+		t.Error("levels do not help")
+	}
+}
+
+func TestAReplayIsDeterministicAndNeverBeatsTheOptimum(t *testing.T) {
+	s := newScene(t, defaults)
+	var requests []trace.Request
+	for i := range int64(8000) {
+		requests = append(requests,
+			trace.Request{File: int32(i % 100), Offset: s.skewed(20) * page, Length: page, Write: i%7 == 0},
+			trace.Request{File: 100, Offset: i % 700 * page, Length: 2 * page})
+	}
+	best, err := Optimal(500, page, slices.Values(requests))
+	s.check(err)
+	for _, policy := range replace.Policies() {
+		for _, allocator := range replace.Allocators() {
+			c := Config{Frames: 500, PageSize: page, Policy: policy, Allocator: allocator, Prefetch: true}
+			first, err := Run(c, slices.Values(requests))
+			s.check(err)
+			second, err := Run(c, slices.Values(requests))
+			s.check(err)
+			if !slices.Equal(first.Files, second.Files) || first.BackingPagesRead < best.ReadMisses || first.PageReads != best.PageReads {
+				t.Errorf("%s, %s: %+v, then %+v; the optimum is %+v", policy, allocator, first.Counts, second.Counts, best)
+			}
+		}
+	}
+}
+
+func BenchmarkReplay(b *testing.B) {
+	s := newScene(b, Config{Frames: 16384, Prefetch: true}, 1<<16)
+	for b.Loop() {
+		s.read(0, s.skewed(1<<16), 1)
+	}
+}

@@ -1,0 +1,154 @@
+package sim
+
+import (
+	"encoding/csv"
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/dbcachefs/dbcachefs/internal/replace"
+)
+
+// referenceRow is a line of reference.csv, in the folder DBCACHEFS_TRACES.
+type referenceRow struct {
+	name     string
+	database bool
+	trace    *Trace
+	numbers  map[string]int64 // by column
+}
+
+func referenceRows(t *testing.T) (rows []referenceRow) {
+	dir := os.Getenv("DBCACHEFS_TRACES")
+	if dir == "" {
+		t.Skip("DBCACHEFS_TRACES is not set")
+	}
+	text, err := os.ReadFile(filepath.Join(dir, "reference.csv"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	lines, err := csv.NewReader(strings.NewReader(string(text))).ReadAll()
+	if err != nil {
+		t.Fatal(err)
+	}
+	traces := map[string]*Trace{}
+	for _, line := range lines[1:] {
+		row := referenceRow{name: line[0], numbers: map[string]int64{}}
+		for i, column := range lines[0] {
+			row.numbers[column], _ = strconv.ParseInt(line[i], 10, 64) // 0 for a name or a blank
+		}
+		paths, _ := filepath.Glob(filepath.Join(dir, row.name+".*"))
+		if len(paths) != 1 {
+			t.Fatalf("the trace %s is in %d files", row.name, len(paths))
+		}
+		if traces[row.name] == nil {
+			if traces[row.name], err = Load(paths[0], int(row.numbers["page_size"])); err != nil {
+				t.Fatal(err)
+			}
+		}
+		row.trace, row.database = traces[row.name], strings.Contains(filepath.Base(paths[0]), ".csv")
+		rows = append(rows, row)
+	}
+	return rows
+}
+
+func (r referenceRow) run(t *testing.T, c Config) Counts {
+	c.Frames, c.PageSize = int(r.numbers["frames"]), int(r.numbers["page_size"])
+	result, err := Run(c, r.trace.Requests())
+	if err != nil {
+		t.Fatal(err)
+	}
+	return result.Counts
+}
+
+func (r referenceRow) bestPublished() int64 {
+	n := r.numbers
+	return min(n["lru"], n["clock"], n["arc"], n["lirs"], n["s3fifo"], n["wtinylfu"])
+}
+
+// geometricMean averages ratios.
+type geometricMean struct{ logs, count float64 }
+
+func (m *geometricMean) add(a, b int64) {
+	m.logs += math.Log(float64(a) / float64(b))
+	m.count++
+}
+
+func (m *geometricMean) value() float64 { return math.Exp(m.logs / m.count) }
+
+func TestTraceLRUAndOptimumAreExact(t *testing.T) {
+	for _, row := range referenceRows(t) {
+		n := row.numbers
+		lru := row.run(t, Config{Policy: "lru", Allocator: "global"})
+		best, err := Optimal(int(n["frames"]), int(n["page_size"]), row.trace.Requests())
+		if err != nil || lru.PageReads != n["page_reads"] || lru.ReadMisses != n["lru"] || best.ReadMisses != n["optimal"] {
+			t.Errorf("%s: LRU %+v, optimum %d (%v), want %v", row.name, lru, best.ReadMisses, err, n)
+		}
+	}
+}
+
+func TestTraceDefaults(t *testing.T) {
+	var score geometricMean
+	for _, row := range referenceRows(t) {
+		plain, ahead := row.run(t, Config{}), row.run(t, Config{Prefetch: true})
+		score.add(plain.ReadMisses, row.bestPublished())
+		ofLRU := float64(plain.ReadMisses) / float64(row.numbers["lru"])
+		extra := float64(ahead.BackingPagesRead) / float64(plain.BackingPagesRead)
+		t.Logf("%-14s %6d frames: %6d misses, %.3f of the best published, %.3f of LRU; %.3f as many pages with prefetch",
+			row.name, row.numbers["frames"], plain.ReadMisses, float64(plain.ReadMisses)/float64(row.bestPublished()), ofLRU, extra)
+		if ofLRU > 1.10 || row.database && extra > 1.05 {
+			t.Errorf("%s at %d frames is out of bounds", row.name, row.numbers["frames"])
+		}
+	}
+	if t.Logf("score %.3f", score.value()); score.value() >= 1 {
+		t.Error("the defaults do not beat the best published policy of each row")
+	}
+}
+
+// TestTraceMechanisms measures the tables of docs/adaptive.md and docs/policies.md.
+func TestTraceMechanisms(t *testing.T) {
+	rows := referenceRows(t)
+	without := func(m replace.Mechanisms) Config { return Config{Trial: replace.Trial{Without: m}} }
+	scores := map[string]float64{}
+	for _, variant := range []struct {
+		name string
+		Config
+	}{
+		{"auto/auto", Config{}},
+		{"auto/mgr", Config{Allocator: "mgr"}},
+		{"auto/global", Config{Allocator: "global"}},
+		{"without runs", without(replace.Runs)},
+		{"without scans", without(replace.Scans)},
+		{"without writes", without(replace.Writes)},
+		{"prefetch", Config{Prefetch: true}},
+		{"prefetch, apart", Config{Prefetch: true, Trial: replace.Trial{Without: replace.Together}}},
+		{"prefetch, scarce", Config{Prefetch: true, Trial: replace.Trial{ScarceReads: true}}},
+		{"lru/auto", Config{Policy: "lru"}},
+		{"lru/mgr", Config{Policy: "lru", Allocator: "mgr"}},
+		{"lru/global", Config{Policy: "lru", Allocator: "global"}},
+		{"lirs/auto", Config{Policy: "lirs"}},
+		{"lirs/global", Config{Policy: "lirs", Allocator: "global"}},
+		{"tinylfu/auto", Config{Policy: "tinylfu"}},
+		{"tinylfu/global", Config{Policy: "tinylfu", Allocator: "global"}},
+		{"clock/global", Config{Policy: "clock", Allocator: "global"}},
+		{"mru/global", Config{Policy: "mru", Allocator: "global"}},
+	} {
+		var all, databases, reads geometricMean
+		for _, row := range rows {
+			counts := row.run(t, variant.Config)
+			if all.add(counts.BackingPagesRead, row.bestPublished()); row.database {
+				databases.add(counts.BackingPagesRead, row.bestPublished())
+				reads.add(counts.BackingReads, row.bestPublished())
+			}
+		}
+		scores[variant.name] = all.value()
+		t.Logf("%-17s pages: all %.3f, databases %.3f; reads: databases %.3f", variant.name, all.value(), databases.value(), reads.value())
+	}
+	for _, policy := range []string{"auto", "lru", "lirs", "tinylfu"} {
+		if scores[policy+"/auto"] > scores[policy+"/global"] {
+			t.Errorf("under %s, allocation loses to one shared pool", policy)
+		}
+	}
+}
