@@ -140,6 +140,8 @@ func (p *Pool) Stats() report.Mount {
 		Allocator:  p.config.Allocator,
 		WriteMode:  mode,
 		Tier:       p.describeTier(),
+
+		ScarceReads: p.replace.ScarceReads(),
 	}
 }
 

@@ -60,6 +60,7 @@ func setupAdvise(flags *pflag.FlagSet) func([]string) error {
 	flags.IntVar(&o.Nodes, "nodes", 1, "forecast `N` hosts that share the data and invalidate each other's pages")
 	flags.Float64Var(&o.Compression, "compression", 0, "`RATIO` by which pages compress (default: as the mount measured, or 1)")
 	flags.Float64Var(&o.Rate, "rate", 0, fmt.Sprintf("`N` read requests a second (default: as the mount measured, or %d)", advise.DefaultRate))
+	flags.BoolVar(&o.ScarceReads, "scarce-reads", false, "act as on a slow device, as a mount on one does by itself")
 	page := flags.String("html", "", "also write the curves to `FILE`, as one self-contained page")
 	asJSON := flags.Bool("json", false, "print JSON")
 	return func(operands []string) error {

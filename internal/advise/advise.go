@@ -26,7 +26,9 @@ type Options struct {
 	// Compression is plain bytes for each stored byte, and Rate is read requests
 	// a second. By default they are as a mount measured them.
 	Compression, Rate float64
-	Progress          Progress
+	// ScarceReads has the engine act as on a slow device. A mount that does sets it.
+	ScarceReads bool
+	Progress    Progress
 }
 
 type analysis struct {
@@ -64,6 +66,7 @@ func Run(w *Workload, o Options) (*Report, error) {
 func (a *analysis) fillDefaults() {
 	a.Nodes = max(a.Nodes, 1)
 	if m := a.mount; m != nil {
+		a.ScarceReads = a.ScarceReads || m.ScarceReads
 		// A mount that evicts without a tier has found that it does not pay.
 		if m.Tier.Mode != "off" && (m.Tier.TargetFrames > 0 || m.Evictions == 0) {
 			a.Compression = cmp.Or(a.Compression, m.Tier.Ratio)

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"math"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -163,5 +164,37 @@ func TestMeterShowsOnlyLongRuns(t *testing.T) {
 		if m.Clear(); out.String() != want {
 			t.Errorf("got %q, want %q", out.String(), want)
 		}
+	}
+}
+
+func TestALongLivedMountsSampleStandsForItsRequests(t *testing.T) {
+	if os.Getenv("DBCACHEFS_SOAK") != "1" {
+		t.Skip("set DBCACHEFS_SOAK=1 for the long tests")
+	}
+	const frames = 1 << 14
+	large := skew{{refs: 25, pages: 200_000}, {refs: 35, pages: 20_000}, {refs: 30, pages: 2000}, {refs: 10, pages: 20}}
+	requests := interleave(8_000_000, []int32{0, 0, 1}, drawn(large), loop(30_000))
+	r := run(t, mounted(t, requests, report.Mount{PageSize: pageSize, Frames: frames}), Options{Frames: []int{frames, 4 * frames}})
+	if r.Sampling != 64 || r.PageReads >= int64(len(requests)) {
+		t.Errorf("1 in %d of %d reads", r.Sampling, r.PageReads)
+	}
+	for _, p := range r.Curve {
+		within(t, 2, "LRU", p.Frames, p.LRUHitRatio, simulateLRU(requests, p.Frames, 1))
+		// The loop's pages and the second partition's are about equally hot. Which of
+		// them stay barely changes the pages read, but only the loop's are prefetched.
+		full := replayWhole(t, requests, p.Frames, pageSize)
+		within(t, 3, "device pages", p.Frames, p.DeviceBytesPerSecond/pageSize/r.Rate, float64(full.BackingPagesRead)/float64(full.PageReads))
+		within(t, 8, "defaults", p.Frames, p.HitRatio, 1-float64(full.ReadMisses)/float64(full.PageReads))
+	}
+}
+
+func TestAMountOnASlowDeviceIsReplayedAsOne(t *testing.T) {
+	requests := interleave(60_000, []int32{0, 1, 1}, uniform(1000), loop(1000))
+	iops := func(scarce bool) float64 {
+		w := mounted(t, requests, report.Mount{PageSize: pageSize, Frames: 1100, ScarceReads: scarce})
+		return run(t, w, Options{Frames: []int{1100}, Rate: 1000}).Current.DeviceIOPS
+	}
+	if slow, fast := iops(true), iops(false); slow >= fast {
+		t.Errorf("%v IOPS on a slow device, %v on a fast one", slow, fast)
 	}
 }

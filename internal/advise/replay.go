@@ -61,7 +61,9 @@ func (a *analysis) replayAll(sizes []int, progress Progress) (map[int]map[*group
 }
 
 func (a *analysis) replay(requests iter.Seq2[trace.Request, bool], frames int, fileSizes []int64, advance func(by int)) (map[*group]outcome, error) {
-	pool, err := sim.New(sim.Config{Frames: frames, PageSize: a.sample.PageSize, Prefetch: true}, fileSizes)
+	config := sim.Config{Frames: frames, PageSize: a.sample.PageSize, Prefetch: true}
+	config.ScarceReads = a.ScarceReads
+	pool, err := sim.New(config, fileSizes)
 	if err != nil {
 		return nil, err
 	}

@@ -141,11 +141,16 @@ func simulateLRU(requests []trace.Request, frames, nodes int) float64 {
 	return hits / reads
 }
 
-func simulateDefaults(t *testing.T, requests []trace.Request, frames, pageSize int) float64 {
+func replayWhole(t *testing.T, requests []trace.Request, frames, pageSize int) sim.Counts {
 	result, err := sim.Run(sim.Config{Frames: frames, PageSize: pageSize, Prefetch: true}, slices.Values(requests))
 	if err != nil {
 		t.Fatal(err)
 	}
+	return result.Counts
+}
+
+func simulateDefaults(t *testing.T, requests []trace.Request, frames, pageSize int) float64 {
+	result := replayWhole(t, requests, frames, pageSize)
 	return 1 - float64(result.ReadMisses)/float64(result.PageReads)
 }
 

@@ -43,3 +43,6 @@ func (d *device) noteWindow()     { d.rivalry = max(d.rivalry-2, 0) }
 
 // contended reports whether large windows would hold up random reads.
 func (d *device) contended() bool { return d.scarce && d.rivalry > maxRivalry/4 }
+
+// ScarceReads reports the present verdict on the store.
+func (m *Manager) ScarceReads() bool { return m.device.scarce }

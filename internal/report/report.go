@@ -36,6 +36,8 @@ type Mount struct {
 	WriteMode  string `json:"write_mode"`
 	Tier       Tier   `json:"compression"`
 	PID        int    `json:"pid"`
+	// ScarceReads is set while the device is so slow that few reads matter more than few pages.
+	ScarceReads bool `json:"scarce_reads"`
 	// Requests counts FUSE requests by operation.
 	Requests map[string]int64 `json:"requests,omitempty"`
 }
