@@ -3,7 +3,6 @@ package policy
 import (
 	"cmp"
 	"iter"
-	"math"
 	"slices"
 )
 
@@ -20,11 +19,11 @@ import (
 type auto struct {
 	t       *Table
 	learner *learner
-	lists   []List    // by class
-	fingers []Slot    // by class: a page near the age of least worth, or 0
-	least   []float32 // by class: the worth of its cheapest page, as last seen
-	seenAt  uint32    // the tick at which all of least was last brought up to date
-	leaving List      // neighbours of a victim, which go next
+	lists   []List     // by class
+	fingers []Slot     // by class: a page near the age of least worth, or 0
+	least   tournament // by class: the worth of its cheapest page, as last seen
+	seenAt  uint32     // the tick at which all of least was last brought up to date
+	leaving List       // neighbours of a victim, which go next
 }
 
 // Bits of node.state.
@@ -32,8 +31,6 @@ const (
 	follows = 1 << iota // last used in one request with the page before it
 	leaving
 )
-
-const priceless = math.MaxFloat32
 
 func newAuto(t *Table) Policy {
 	if t.learner == nil {
@@ -69,10 +66,11 @@ func (p *auto) use(s Slot, known bool, r Reference) {
 func (p *auto) push(s Slot) {
 	id := p.t.at(s).class
 	for int(id) >= len(p.lists) {
-		p.lists, p.fingers, p.least = append(p.lists, List{}), append(p.fingers, 0), append(p.least, priceless)
+		p.lists, p.fingers = append(p.lists, List{}), append(p.fingers, 0)
+		p.least.cover(int(id))
 	}
 	p.lists[id].Push(p.t, s)
-	p.least[id] = min(p.least[id], p.learner.classes[id].worth[0])
+	p.least.lower(int(id), p.learner.classes[id].worth[0])
 }
 
 // Change moves a page to the class for its level, which is often learned from
@@ -135,7 +133,7 @@ func (p *auto) Evict(n Need) Slot {
 func (p *auto) choose(n Need) Slot {
 	// A one-time scan feeds on itself, whatever its pages might be worth.
 	if n.Scan && p.learner.scanCredit == 0 {
-		if id, ok := p.learner.ids[traits{kind: scanKind}]; ok && int(id) < len(p.lists) {
+		if id, ok := p.learner.ids[traits{kind: scanKind}.key()]; ok && int(id) < len(p.lists) {
 			if s := p.lists[id].Newest(p.t, n.Can); s != 0 {
 				return s
 			}
@@ -148,7 +146,8 @@ func (p *auto) choose(n Need) Slot {
 	}
 	p.seenAt = p.learner.now
 	for id := range p.lists {
-		_, p.least[id] = p.cheapestOf(id, func(Slot) bool { return true })
+		_, worth := p.cheapestOf(id, func(Slot) bool { return true })
+		p.least.set(id, worth)
 	}
 	return p.cheapest(n.Can)
 }
@@ -156,17 +155,12 @@ func (p *auto) choose(n Need) Slot {
 // cheapest checks the class that seems cheapest, until one turns out to be so.
 func (p *auto) cheapest(can func(Slot) bool) Slot {
 	for {
-		id, least := 0, float32(priceless)
-		for i, worth := range p.least {
-			if worth < least {
-				id, least = i, worth
-			}
-		}
+		id, least := p.least.least()
 		if least == priceless {
 			return 0
 		}
 		s, worth := p.cheapestOf(id, can)
-		if p.least[id] = worth; worth <= least {
+		if p.least.set(id, worth); worth <= least {
 			return s
 		}
 	}

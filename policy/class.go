@@ -14,7 +14,7 @@ type class struct {
 	// By age, and fading:
 	exposure [ageBins]float32 // ticks that pages have waited
 	ends     [ageBins]float32 // uses that ended a wait
-	reads    [ageBins]float32 // random reads among those
+	reads    [ageBins]float32 // among those, random reads and writes that had to read
 	runReads [ageBins]float32 // reads in runs, whose misses may cost less
 
 	endRate, gainRate [ageBins]float32 // estimates for each page and tick
@@ -49,11 +49,14 @@ func (c *class) fade(keep *[ageBins]float32) {
 }
 
 // estimate turns the counts into rates and worth. A miss in a run costs runCost,
-// and any other 1.
+// and any other read 1.
 func (c *class) estimate(runCost float32) {
+	// Overwriting a resident page saves no read, but may save a write-back.
+	const writeCost = 0.02
 	var gains [ageBins]float32
 	for bin := range gains {
-		gains[bin] = c.reads[bin] + runCost*c.runReads[bin]
+		writes := max(0, c.ends[bin]-c.reads[bin]-c.runReads[bin])
+		gains[bin] = c.reads[bin] + runCost*c.runReads[bin] + writeCost*writes
 	}
 	if c.parent == nil || c.kind == wantedKind {
 		c.estimateAlone(&gains, runCost)

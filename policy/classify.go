@@ -30,6 +30,11 @@ type traits struct {
 	group uint8 // or allGroups
 }
 
+// key packs the traits, since a map finds an integer fastest.
+func (t traits) key() uint64 {
+	return uint64(t.kind) | uint64(t.heat)<<8 | uint64(t.pace)<<16 | uint64(t.level)<<24 | uint64(t.group)<<32
+}
+
 const (
 	maxGroups = 64
 	// allGroups marks a class that holds no page, and sums those of every group.
@@ -38,6 +43,8 @@ const (
 	maxLevel = 7
 	// A page above this grade of heat speaks for itself, not by its neighbours.
 	lukewarm = 4
+	// From here up, the pace of a random read is the time since a run read the page.
+	periodPaces = 16
 )
 
 // past is a page's previous use.
@@ -95,6 +102,9 @@ func (c *classifier) classify(page *node, before past, r Reference, now uint32) 
 				c.leaderPace = pace
 			}
 			t.pace, t.level = c.leaderPace, min(page.hint.Level, maxLevel)
+		}
+		if before.kind.readInRun() && !r.Write { // perhaps a loop whose run was not seen this time
+			t.pace = periodPaces + uint8(ageBin(before.age))/2
 		}
 	}
 	return t

@@ -1,9 +1,6 @@
 package policy
 
-import (
-	"math/bits"
-	"slices"
-)
+import "math/bits"
 
 // Ages are counted in ticks, and told apart in bins: two for each doubling.
 const ageBins = 26
@@ -29,19 +26,25 @@ const maxCohorts = 64
 type cohorts struct {
 	now    uint32
 	len    int
-	starts [maxCohorts]uint32 // ascending; the last is now
+	starts [maxCohorts]uint32 // oldest first; the last is now
 	bins   [maxCohorts]uint8
 }
 
+// of finds a stamp's cohort. It compares ages, since the time may wrap.
 func (c *cohorts) of(stamp uint32) int {
-	if stamp == c.now {
-		return c.len - 1
+	age := c.now - stamp
+	if i := c.len - 1 - int(age); i >= 0 && c.starts[i] == stamp {
+		return i // young cohorts span one tick each
 	}
-	i, found := slices.BinarySearch(c.starts[:c.len], stamp)
-	if !found {
-		i--
+	low, high := 0, c.len-1
+	for low < high {
+		if middle := (low + high + 1) / 2; c.now-c.starts[middle] >= age {
+			low = middle
+		} else {
+			high = middle - 1
+		}
 	}
-	return i
+	return low
 }
 
 func (c *cohorts) binOf(stamp uint32) int { return int(c.bins[c.of(stamp)]) }

@@ -30,7 +30,7 @@ type learner struct {
 	keep            [ageBins]float32 // the part of its counts that a bin keeps in a refresh
 
 	classes []*class // by id; nil if vacant
-	ids     map[traits]classID
+	ids     map[uint64]classID
 	ghosts  ghosts
 	runCost float32 // of a miss in a run, as last seen
 
@@ -41,7 +41,7 @@ type learner struct {
 }
 
 func newLearner(frames int) *learner {
-	l := &learner{ids: map[traits]classID{}, runCost: 1}
+	l := &learner{ids: map[uint64]classID{}, runCost: 1}
 	l.len = 1
 	for bin := range l.keep {
 		l.keep[bin] = float32(math.Exp(float64(-refreshTicks / max(memoryTicks, 2*binStart(bin)))))
@@ -96,7 +96,7 @@ func (l *learner) enter(page *node, t traits) {
 // end counts a wait that a use has ended.
 func (l *learner) end(last trail, r Reference) {
 	c, cohort := l.classes[last.class], l.of(last.stamp)
-	gains := !r.Write && !r.Wanted // a resident page saves a write nothing
+	gains := (!r.Write || r.Partial) && !r.Wanted
 	if c.kind == scanKind && gains {
 		if l.now-last.stamp < ticksPerPool {
 			l.scanCredit = min(l.scanCredit+2, 2*l.tickPages)
@@ -108,7 +108,7 @@ func (l *learner) end(last trail, r Reference) {
 	for bin := l.bins[cohort]; c != nil; c = c.parent {
 		c.waiting[cohort]--
 		c.ends[bin]++
-		if gains && r.Pattern.InRun() {
+		if gains && r.Pattern.InRun() && !r.Write {
 			c.runReads[bin]++
 		} else if gains {
 			c.reads[bin]++
@@ -136,7 +136,7 @@ func (l *learner) worth(page *node) float32 {
 }
 
 func (l *learner) classFor(t traits) classID {
-	if id, ok := l.ids[t]; ok {
+	if id, ok := l.ids[t.key()]; ok {
 		return id
 	}
 	if len(l.ids) >= maxClasses && t.group != 0 && t.group != allGroups {
@@ -157,7 +157,7 @@ func (l *learner) classFor(t traits) classID {
 	if id == len(l.classes) {
 		l.classes = append(l.classes, nil)
 	}
-	l.classes[id], l.ids[c.traits] = c, classID(id)
+	l.classes[id], l.ids[c.key()] = c, classID(id)
 	return classID(id)
 }
 
@@ -179,7 +179,7 @@ func (l *learner) tick() {
 			if c.parent != nil {
 				c.parent.members--
 			}
-			delete(l.ids, c.traits)
+			delete(l.ids, c.key())
 			l.classes[id] = nil
 		}
 	}

@@ -39,6 +39,8 @@ type Reference struct {
 	// Scan marks a read in a long run over new ground.
 	Scan  bool
 	Write bool
+	// Partial marks a write to a part of a stored page: a miss must read the rest.
+	Partial bool
 	// Wanted marks a page that nobody has read yet, loaded on advice.
 	Wanted bool
 	// Follows marks each page but the first of a small request.

@@ -62,7 +62,6 @@ func (m *Manager) SetPolicy(f *File, name string) error {
 		return err
 	}
 	f.policy, f.account = name, nil
-	m.epochEnd = m.now // the quotas are out of date
 	return nil
 }
 

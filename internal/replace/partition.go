@@ -168,7 +168,7 @@ func (p *partition) excess(wanting *account, forScan bool) int {
 	excess := p.account.resident - p.account.quota
 	if p.account == wanting {
 		excess++
-		if forScan && wanting.policy == "auto" && p.resident > 2*cap(unfinished{}.slots) {
+		if forScan && wanting.policy == "auto" && p.resident > 2*maxUnfinished {
 			return math.MaxInt - 1 // its scanned pages are in here
 		}
 	}

@@ -30,6 +30,7 @@ type Access struct {
 	firstKey, lastKey uint64
 	small             bool
 	partial, resumes  bool
+	endsFile          bool
 }
 
 // Begin notes a request. Touch or Insert must follow for each of its pages,
@@ -47,8 +48,9 @@ func (m *Manager) Begin(f *File, r Request) Access {
 	f.mix.Add(seen.Pattern)
 	a := Access{
 		file: f, firstKey: f.firstKey + uint64(r.First), lastKey: f.firstKey + uint64(r.First+r.Count-1),
-		small:   r.Count*int64(m.config.PageSize) <= smallRequestBytes && m.uses(Together),
-		partial: r.Partial, resumes: seen.Resumes && seen.Pattern.InRun(),
+		small:    r.Count*int64(m.config.PageSize) <= smallRequestBytes && m.uses(Together),
+		endsFile: r.First+r.Count >= r.FilePages,
+		partial:  r.Partial, resumes: seen.Resumes && seen.Pattern.InRun(),
 	}
 	if r.Advice != hint.NoReuse {
 		m.measure(f, &r)
@@ -106,28 +108,6 @@ func (m *Manager) planAhead(f *File, r *Request, seen *detect.Result) (first, co
 func (a *Access) referenceTo(key uint64) policy.Reference {
 	ref := a.reference
 	ref.Follows = a.small && key != a.firstKey
+	ref.Partial = ref.Write && a.partial && key == a.lastKey && !a.endsFile
 	return ref
-}
-
-// unfinished holds the pages in which the latest requests ended. The next small
-// read or append wants the rest, and a policy that evicts its newest page would
-// make each of them a miss.
-type unfinished struct {
-	slots [8]int32
-	next  int
-	can   func(slot int32) bool // the caller's test, during an eviction
-	spare func(slot int32) bool // that test, which also spares these pages
-}
-
-func (m *Manager) noteEnd(a *Access, slot int32, key uint64) {
-	p := m.placeOf(slot)
-	hold := a.partial && key == a.lastKey && a.reference.Pattern.InRun()
-	if hold && !p.unfinished {
-		u := &m.unfinished
-		if old := u.slots[u.next]; old != 0 {
-			m.placeOf(old).unfinished = false
-		}
-		u.slots[u.next], u.next = slot, (u.next+1)%len(u.slots)
-	}
-	p.unfinished = hold
 }

@@ -104,6 +104,19 @@ func TestSmallReadsFindTheRestOfTheirPage(t *testing.T) {
 	}
 }
 
+func TestALogThatIsOverwrittenInPiecesStays(t *testing.T) {
+	// Each piece would otherwise have to read its page first.
+	const log = 200
+	s := newScene(t, Config{Frames: 1000}, log+1, 20000)
+	for i := range int64(40 * log) {
+		s.check(s.Do(trace.Request{Write: true, Offset: i%log*page + 24, Length: page}))
+		s.read(1, s.random.Int64N(20000), 1)
+	}
+	if s.held(0) < log*9/10 {
+		t.Errorf("%d of the log's %d pages are resident", s.held(0), log)
+	}
+}
+
 func TestThePagesOfARequestLeaveTogether(t *testing.T) {
 	s := newScene(t, defaults, 16*frames)
 	pages, reads := s.cost(0, func() {
