@@ -55,7 +55,8 @@ func (w ruleWorkload) measure(b *testing.B, device *rig.Loop, original string, f
 		backing := filepath.Join(device.Dir, "copy")
 		rig.Run(b, "cp", "-a", original, backing)
 		rig.Run(b, "sync", "--file-system", backing)
-		m := rig.NewMount(b, rig.Options{Backing: backing, Flags: append([]string{"--cache-size=16MiB"}, flags...)})
+		// How much gets compressed depends on idle time, which would swamp the rules' effect.
+		m := rig.NewMount(b, rig.Options{Backing: backing, Flags: append([]string{"--cache-size=16MiB", "--compress=off"}, flags...)})
 		before := device.Stats()
 		w.run(b, m.Point)
 		m.Unmount()
