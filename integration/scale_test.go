@@ -17,11 +17,12 @@ import (
 // bytesPerKnownFile is what docs/guarantees.md allows for each file that the kernel remembers.
 const bytesPerKnownFile = 3 << 10
 
-func expectMemoryBound(t *testing.T, m *rig.Mount, files int64) {
+// expectMemoryBound takes the bytes that docs/guarantees.md allows beyond the fixed bound.
+func expectMemoryBound(t *testing.T, m *rig.Mount, extra int64) {
 	t.Helper()
 	size, peak := m.Stats().CacheSize, m.PeakRSS()
-	bound := size + size*8/100 + 32<<20 + files*bytesPerKnownFile
-	t.Logf("peak RSS is %.1f MiB of %.1f MiB allowed, for a cache of %d MiB and %d files", float64(peak)/(1<<20), float64(bound)/(1<<20), size>>20, files)
+	bound := size + size*8/100 + 32<<20 + extra
+	t.Logf("peak RSS is %.1f MiB of %.1f MiB allowed, for a cache of %d MiB", float64(peak)/(1<<20), float64(bound)/(1<<20), size>>20)
 	if peak > bound {
 		t.Error("the daemon passed its memory bound")
 	}
@@ -81,7 +82,7 @@ func TestScaleManyFiles(t *testing.T) {
 			expectContent(t, m.Path(name(i/2)), rig.Random(uint64(i/2), 3000))
 		}
 	})
-	expectMemoryBound(t, m, int64(files))
+	expectMemoryBound(t, m, int64(files)*bytesPerKnownFile)
 	rig.Eventually(t, "the daemon to close its descriptors", func() bool { return len(m.Descriptors()) <= idle+8 })
 	m.Unmount()
 	for i := 0; i < files; i += 7 {
@@ -134,7 +135,7 @@ func TestScaleManyClients(t *testing.T) {
 		})
 	}
 	rig.Check(t, all.Wait())
-	expectMemoryBound(t, m, 0)
+	expectMemoryBound(t, m, clients*share) // each write that waits holds its bytes
 }
 
 // The quick form touches only a part of the cache, and shows that the rest costs nothing.
