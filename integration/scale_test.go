@@ -15,7 +15,7 @@ import (
 )
 
 // bytesPerKnownFile is what docs/guarantees.md allows for each file that the kernel remembers.
-const bytesPerKnownFile = 3 << 10
+const bytesPerKnownFile = 1 << 10
 
 // expectMemoryBound takes the bytes that docs/guarantees.md allows beyond the fixed bound.
 func expectMemoryBound(t *testing.T, m *rig.Mount, extra int64) {
