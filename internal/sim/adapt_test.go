@@ -118,17 +118,19 @@ func TestALogThatIsOverwrittenInPiecesStays(t *testing.T) {
 }
 
 func TestThePagesOfARequestLeaveTogether(t *testing.T) {
-	s := newScene(t, defaults, 16*frames)
-	pages, reads := s.cost(0, func() {
+	run := func(without replace.Mechanisms) Counts {
+		c := defaults
+		c.Without = without
+		s := newScene(t, c, 16*frames)
 		for range 10 * frames {
 			s.read(0, 4*s.skewed(4*frames), 4)
 		}
-	})
-	if pages < 4*reads*99/100 {
-		t.Errorf("%d pages in %d reads", pages, reads)
+		return s.Result().Counts
 	}
-	if c := s.File(0).Counters(); c.PrefetchedPages > c.Misses/100 {
-		t.Errorf("random reads prefetched %d pages beside %d misses", c.PrefetchedPages, c.Misses)
+	together, apart := run(0), run(replace.Together)
+	t.Logf("%d reads together, %d apart", together.BackingReads, apart.BackingReads)
+	if together.BackingPagesRead < 4*together.BackingReads*99/100 || together.PrefetchedPages > together.ReadMisses/100 {
+		t.Errorf("%+v", together)
 	}
 }
 
