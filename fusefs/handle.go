@@ -69,6 +69,7 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		// reset the cache; but attributes may be asked for before that.
 		_ = f.cached.Reset(f.store.Size)
 		fs.conn.ClosePassthrough(f.passthrough.Swap(0))
+		fs.loadPins(f)
 	}
 	f.node.mu.Unlock()
 	fs.release(f)

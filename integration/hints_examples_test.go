@@ -13,8 +13,8 @@ import (
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// ruleWorkload is a fixed amount of work on a database about three times the
-// size of the cache. Its functions take the database's directory.
+// ruleWorkload is a fixed amount of work on a database that is much larger than
+// the cache. Its functions take the database's directory.
 type ruleWorkload struct {
 	name, database string
 	prepare, run   func(b *testing.B, dir string)
