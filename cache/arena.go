@@ -39,9 +39,9 @@ func (a *arena) cover(frames int) error {
 		if err != nil {
 			return fmt.Errorf("map memory for the cache: %w", err)
 		}
-		// Frames go back to the kernel one by one, which huge pages would undo.
-		// Kernels without huge pages refuse the advice, to the same effect.
-		_ = unix.Madvise(segment, unix.MADV_NOHUGEPAGE)
+		// A fault for each frame can cost more than reading it from the device.
+		// Kernels without huge pages refuse the advice, which does no harm.
+		_ = unix.Madvise(segment, unix.MADV_HUGEPAGE)
 		a.segments = append(a.segments, segment)
 	}
 	return nil
@@ -78,7 +78,11 @@ func (a *arena) release(keep int) bool {
 	}
 	frame := pop(&a.warm)
 	if a.junk == nil {
-		// This fails only where the machine's pages are larger than a frame.
+		// The first advice keeps the kernel from filling the gap again, and the second
+		// splits a huge page now. The third fails only where the machine's pages are
+		// larger than a frame.
+		_ = unix.Madvise(a.segments[int(frame)/a.perSegment], unix.MADV_NOHUGEPAGE)
+		_ = unix.Madvise(a.bytes(frame), unix.MADV_COLD)
 		_ = unix.Madvise(a.bytes(frame), unix.MADV_DONTNEED)
 	}
 	a.cold = append(a.cold, frame)

@@ -77,10 +77,13 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 	return err
 }
 
+// waitingThreads is how many threads may wait in system calls before the runtime
+// has to take their processors back, which costs context switches.
+const waitingThreads = 14
+
 func tuneRuntime() {
 	if os.Getenv("GOMAXPROCS") == "" {
-		// A reader that polls /dev/fuse holds a processor while it waits.
-		runtime.GOMAXPROCS(runtime.NumCPU() + 2)
+		runtime.GOMAXPROCS(runtime.NumCPU() + waitingThreads)
 	}
 	if os.Getenv("GOGC") == "" {
 		// The heap is mostly tables that live long and hold no pointers:

@@ -12,7 +12,7 @@ func TestTuneRuntimeYieldsToTheEnvironment(t *testing.T) {
 	for _, c := range []struct {
 		env            string
 		procs, percent int
-	}{{"", runtime.NumCPU() + 2, 25}, {"1", 1, 1}} {
+	}{{"", runtime.NumCPU() + waitingThreads, 25}, {"1", 1, 1}} {
 		t.Setenv("GOMAXPROCS", c.env)
 		t.Setenv("GOGC", c.env)
 		runtime.GOMAXPROCS(1)

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
-	"sync/atomic"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -16,36 +15,36 @@ const (
 	maxWorkers = 2048
 	// maxSleepers bounds the threads and buffers that a burst leaves behind.
 	maxSleepers = 16
+	// streak is how many requests in a row show that one thread is asking, or that
+	// requests have stopped waiting for the device.
+	streak = 32
 )
 
 // loop shares a connection among workers. A worker is active (reading, or
-// answering from memory), away (in a request that waits), or asleep in
-// epoll_wait. Usually one is active, and the connection is armed in the epoll
-// set only while none is. So a hit wakes no thread, and a miss wakes one only if
-// another request arrives during it.
+// answering from memory), away (in a request that waits), or asleep at the bell,
+// which is armed only while too few are active. So a hit wakes no second worker,
+// and a miss wakes one only if another request arrives during it.
 //
-// Handing the reader's role over at each miss was rejected: that costs a wake-up
-// even for a client with one thread.
+// While one thread is asking, one worker is active and polls: being woken costs as
+// much as answering a hit. Several threads need the processors themselves, so the
+// workers then block in their reads.
 type loop struct {
 	*Conn
-	handler   Handler
-	protocol  *fuse.ProtocolServer
-	epoll     int
-	maxActive int32
-	running   sync.WaitGroup
+	handler    Handler
+	protocol   *fuse.ProtocolServer
+	processors int
+	running    sync.WaitGroup
 
-	mu       sync.Mutex
-	active   atomic.Int32 // changed under mu
-	armed    bool
-	sleepers int
-	workers  int
+	mu                        sync.Mutex
+	bell                      bell
+	workers, active, sleepers int
+	polling                   bool // the connection has O_NONBLOCK
+	lastCaller                uint32
+	sameCaller, sinceAway     int // counts of requests
 }
 
 func (c *Conn) startLoop(h Handler, options *fuse.MountOptions) (uint64, error) {
-	l := &loop{
-		Conn: c, handler: h, protocol: fuse.NewProtocolServer(h, options),
-		maxActive: int32(max(1, runtime.NumCPU()/2)), // the rest is for those who ask
-	}
+	l := &loop{Conn: c, handler: h, protocol: fuse.NewProtocolServer(h, options), processors: runtime.NumCPU()}
 	first, err := l.newWorker()
 	if err != nil {
 		return 0, err
@@ -55,26 +54,19 @@ func (c *Conn) startLoop(h Handler, options *fuse.MountOptions) (uint64, error) 
 	if err != nil {
 		return 0, fmt.Errorf("FUSE handshake: %w", err)
 	}
-	if err := unix.SetNonblock(c.fd, true); err != nil {
-		return 0, err
-	}
-	if l.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
-		return 0, err
-	}
-	if err := unix.EpollCtl(l.epoll, unix.EPOLL_CTL_ADD, c.fd, &unix.EpollEvent{Events: unix.EPOLLONESHOT}); err != nil {
-		_ = unix.Close(l.epoll)
+	if l.bell, err = newBell(c.fd); err != nil {
 		return 0, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err := l.addSleeper(); err != nil {
-		_ = unix.Close(l.epoll)
+		l.bell.close()
 		return 0, err
 	}
-	l.arm(true)
+	l.bell.arm(true)
 	go func() {
 		l.running.Wait()
-		_ = unix.Close(l.epoll)
+		l.bell.close()
 		close(c.done)
 	}()
 	return offered, nil
@@ -97,48 +89,31 @@ func (l *loop) addSleeper() error {
 	return nil
 }
 
-func (l *loop) arm(on bool) {
-	if on == l.armed {
-		return
-	}
-	l.armed = on
-	event := unix.EpollEvent{Events: unix.EPOLLONESHOT}
-	if on {
-		event.Events |= unix.EPOLLIN
-	}
-	_ = unix.EpollCtl(l.epoll, unix.EPOLL_CTL_MOD, l.fd, &event) // allocates nothing, so cannot fail
-}
-
 // callSleeper has the next request wake a worker.
 func (l *loop) callSleeper() {
 	if l.sleepers == 0 && l.workers < maxWorkers {
 		_ = l.addSleeper() // without memory for one, requests wait for a worker to return
 	}
-	l.arm(true)
+	l.bell.arm(true)
 }
 
-// sleep makes a sleeper active once a request is there.
+// sleep makes a sleeper active once it is called.
 func (l *loop) sleep() {
-	var events [1]unix.EpollEvent
-	for {
-		if n, _ := unix.EpollWait(l.epoll, events[:], -1); n > 0 {
-			break
-		}
-	}
+	l.bell.await()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.sleepers--
-	l.active.Add(1)
-	l.armed = false // by the event
+	l.active++
+	l.bell.unsure = true
 }
 
-// rest makes an active worker a sleeper, or reports that it should end.
+// rest makes a sleeper of a worker that has stopped serving, or reports that it
+// should end.
 func (l *loop) rest(connected bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	// Once the mount has gone, each worker that ends wakes the next.
-	if l.active.Add(-1) == 0 {
-		l.arm(true)
+	if !connected { // each worker that ends wakes the next
+		l.bell.arm(true)
 	}
 	if !connected || l.sleepers >= maxSleepers {
 		l.workers--
@@ -151,23 +126,57 @@ func (l *loop) rest(connected bool) bool {
 func (l *loop) goAway() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.active.Add(-1) == 0 {
+	l.sinceAway = 0
+	if l.active--; l.active == 0 {
 		l.callSleeper()
 	}
 }
 
-func (l *loop) comeBack() {
+// answered notes a request's end, and reports whether its worker stays active.
+func (l *loop) answered(caller uint32, wasAway bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.active.Add(1)
-	l.arm(false)
+	if wasAway {
+		l.active++
+	}
+	l.sinceAway = min(l.sinceAway+1, streak)
+	if l.sameCaller = min(l.sameCaller+1, streak); caller != l.lastCaller {
+		l.lastCaller, l.sameCaller = caller, 0
+	}
+	wanted := max(1, l.processors/2)
+	allowed := wanted
+	if l.sameCaller == streak {
+		wanted, allowed = 1, 1
+	} else if l.sinceAway < streak { // a spare reader saves ringing the bell
+		allowed = max(2, l.processors)
+	}
+	if l.active > allowed {
+		l.active--
+		return false
+	}
+	l.setPolling(l.sameCaller == streak && l.processors > 1)
+	if l.active < wanted {
+		l.callSleeper()
+	} else {
+		l.bell.arm(false)
+	}
+	return true
 }
 
-// callHelp adds an active worker, if there are processors for one.
-func (l *loop) callHelp() {
-	if l.active.Load() < l.maxActive {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.callSleeper()
+func (l *loop) stopPolling() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.setPolling(false)
+}
+
+func (l *loop) setPolling(on bool) {
+	if on == l.polling {
+		return
 	}
+	l.polling = on
+	flags := 0
+	if on {
+		flags = unix.O_NONBLOCK
+	}
+	_, _ = unix.FcntlInt(uintptr(l.fd), unix.F_SETFL, flags) // cannot fail for this flag
 }

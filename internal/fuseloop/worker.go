@@ -11,11 +11,8 @@ import (
 )
 
 const (
-	// pollTime is how long the reader looks for the next request before it
-	// sleeps. Being woken costs about as much as answering a hit.
+	// pollTime is how long a polling worker looks for the next request before it blocks.
 	pollTime = 50 * time.Microsecond
-	// backlog is how many requests in a row must be waiting before help is called.
-	backlog = 32
 	// bufferSize holds the largest request or reply with its headers.
 	bufferSize = MaxTransfer + 4096
 )
@@ -66,30 +63,23 @@ func (w *worker) handshake() (offered uint64, err error) {
 	return view[fuse.InitIn](w.in).Flags64(), nil
 }
 
-// serve answers requests until there are none, and reports whether the mount is still there.
+// serve answers requests until enough others do, or the mount has gone.
 func (w *worker) serve() (connected bool) {
 	l := w.loop
 	var idleSince time.Time
-	for inRow := 0; ; {
-		// The descriptor does not block, so the scheduler need not hear of the call.
-		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(l.fd), uintptr(unsafe.Pointer(&w.in[0])), bufferSize)
+	for {
+		n, _, errno := unix.Syscall(unix.SYS_READ, uintptr(l.fd), uintptr(unsafe.Pointer(&w.in[0])), bufferSize)
 		switch errno {
 		case 0:
-			if inRow++; inRow%backlog == 0 {
-				l.callHelp()
-			}
-			w.answer(int(n))
-			if w.away {
-				w.away = false
-				l.comeBack()
-			}
-			idleSince = time.Time{}
-		case unix.EAGAIN:
-			if inRow = 0; idleSince.IsZero() {
-				idleSince = time.Now()
-			}
-			if l.active.Load() > 1 || time.Since(idleSince) > pollTime {
+			w.away, idleSince = false, time.Time{}
+			if w.answer(int(n)); !l.answered(view[fuse.InHeader](w.in).Pid, w.away) {
 				return true
+			}
+		case unix.EAGAIN:
+			if idleSince.IsZero() {
+				idleSince = time.Now()
+			} else if time.Since(idleSince) > pollTime {
+				l.stopPolling()
 			}
 			// The thread that was just answered may be waiting for this processor.
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
