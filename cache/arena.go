@@ -55,6 +55,12 @@ func (a *arena) bytes(frame int32) []byte {
 	return a.segments[int(frame)/a.perSegment][start : start+a.pageSize : start+a.pageSize]
 }
 
+// stretch returns the frames [first, end), or those of them in first's segment.
+func (a *arena) stretch(first, end int) []byte {
+	memory := a.segments[first/a.perSegment][first%a.perSegment*a.pageSize:]
+	return memory[:min(len(memory), (end-first)*a.pageSize)]
+}
+
 func (a *arena) inUse() int { return int(a.issued) - len(a.warm) - len(a.cold) }
 
 // take returns a frame with arbitrary content. The caller enforces the limit.

@@ -89,6 +89,7 @@ func (p *Pool) awaitRoom(r *Request) error {
 
 func (p *Pool) giveFrame(e *entry) {
 	e.frame = p.arena.take()
+	p.considerPrefault()
 	if !e.is(managed) {
 		p.looseFrames++
 	}

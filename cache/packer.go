@@ -171,7 +171,7 @@ func (p *Pool) wantsPacking() bool {
 // resizeTier decides the tier's share and tells replacement the outcome.
 func (p *Pool) resizeTier() {
 	if k := &p.packer; p.config.Compress == "auto" && p.counters.Hits+p.counters.Misses >= k.restoredFor {
-		k.share = k.sizer.Share(p.frames, p.config.PageSize, p.replace.MissRatio)
+		k.share = k.sizer.Share(k.share, p.frames, p.config.PageSize, p.replace.MissRatio)
 	}
 	p.replace.SetCapacity(p.capacity())
 }
@@ -190,9 +190,10 @@ func (p *Pool) RestoreTier(share float64) {
 
 // packWork is one batch, with memory that is reused.
 type packWork struct {
-	slots []int32
-	pages []tier.Page
-	plain []byte
+	slots      []int32
+	pages      []tier.Page
+	plain      []byte
+	processors tier.Processors
 }
 
 // packSome compresses one batch, and reports whether more is wanted.
@@ -204,10 +205,15 @@ func (p *Pool) packSome(w *packWork) bool {
 	probing := !p.wantsPacking()
 	p.pickColdPages(w, probing)
 	inUse := k.store.Dictionaries()
+	var stretch float64
 	_ = p.unlocked(func() error {
-		k.codec.Pack(w.pages, inUse)
+		stretch = w.processors.Stretch()
+		if k.codec.Pack(w.pages, inUse); probing {
+			k.codec.Rehearse(w.pages)
+		}
 		return nil
 	})
+	k.sizer.ObserveStretch(stretch)
 	for i, slot := range w.slots {
 		k.compressions++
 		k.sizer.ObservePack(w.pages[i], p.config.PageSize)
@@ -236,7 +242,7 @@ func (p *Pool) pickColdPages(w *packWork, probing bool) {
 	cold := &p.queues[plainQueue]
 	want := packBatch
 	if probing {
-		want /= 4
+		want /= 2
 	}
 	for looked := 0; len(w.slots) < want && cold.len > 0 && looked < 16*packBatch; looked++ {
 		slot := cold.head

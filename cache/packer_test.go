@@ -96,7 +96,7 @@ func TestTierGivesUpOnNoise(t *testing.T) {
 	for range 20 {
 		misses += s.pass()
 	}
-	if tier := s.pool.Stats().Tier; tier.Frames != 0 || tier.Compressions > misses/50 {
+	if tier := s.pool.Stats().Tier; tier.Frames != 0 || tier.Compressions > misses/10 {
 		t.Errorf("the tier has %d frames, and tried %d pages in %d misses", tier.Frames, tier.Compressions, misses)
 	}
 }

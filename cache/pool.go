@@ -40,9 +40,10 @@ type Pool struct {
 	requestPins int // pins that running requests may hold
 	pinsClaimed int64
 
-	flusher   flusher
-	readAhead readAhead
-	packer    packer
+	flusher    flusher
+	readAhead  readAhead
+	packer     packer
+	prefaulter prefaulter
 }
 
 // New returns an empty pool. Close it to free its memory.
@@ -111,6 +112,7 @@ func (p *Pool) Resize(size int64) error {
 	}
 	p.frames = frames
 	p.resizeTier()
+	p.trimPrefault()
 	p.roomMade.Broadcast()
 	for step := 1; p.arena.release(p.memoryLimit()) || p.freeFrames() < 0 && p.reclaim(nil); step++ {
 		if step%256 == 0 { // let requests through

@@ -54,7 +54,7 @@ func (s *session) run(t rig.T) {
 	}
 	if s.throttled && !s.workload.unthrottledOnly {
 		s.inside.Cgroup.ThrottleReads(s.volume, throttleIOPS, throttleBytes)
-		s.warm("settling", times.Settle)
+		s.settle(times.Settle)
 		s.measure(true, times.Throttled)
 	}
 	if s.verbose && s.mount != nil {
@@ -71,6 +71,24 @@ func (s *session) warmUp(d time.Duration) {
 	filling := func() bool { return !s.workload.preloaded && s.volume.Stats().ReadBytes-start < s.memory*3/2 }
 	for i := 0; i < warmupPhases || i < 3*warmupPhases && filling(); i++ {
 		s.warm("warm-up", d/warmupPhases)
+	}
+}
+
+// settle goes on past d while the mount is still gaining pages, as it does when
+// the throttle makes it turn its compressed tier on. The kernel's cache is full by now.
+func (s *session) settle(d time.Duration) {
+	const mostPhases = 7
+	resident := func() int64 {
+		if s.mount == nil {
+			return 0
+		}
+		return s.mount.Stats().ResidentPages
+	}
+	for range mostPhases {
+		before := resident()
+		if s.warm("settling", d); resident() <= before+before/100 {
+			return
+		}
 	}
 }
 

@@ -21,8 +21,8 @@ type Page struct {
 	Plain []byte
 	// Packed is the result, or empty if the page does not shrink by an eighth.
 	// Its memory is reused.
-	Packed []byte
-	took   time.Duration
+	Packed         []byte
+	took, tookBack time.Duration
 }
 
 // Codec compresses and restores pages, with a dictionary that it learns from
@@ -44,7 +44,7 @@ func (c *Codec) Pack(pages []Page, inUse DictionarySet) {
 	for i := range pages {
 		page := &pages[i]
 		began := time.Now()
-		if page.Packed = page.Packed[:0]; c.encoder == nil {
+		if page.Packed, page.tookBack = page.Packed[:0], 0; c.encoder == nil {
 			continue
 		}
 		page.Packed = binary.LittleEndian.AppendUint32(append(page.Packed, c.current), crc32.Checksum(page.Plain, castagnoli))
@@ -54,6 +54,16 @@ func (c *Codec) Pack(pages []Page, inUse DictionarySet) {
 			page.Packed = page.Packed[:0]
 		} else {
 			c.trainer.observe(page.Plain)
+		}
+	}
+}
+
+// Rehearse times the restoring of packed pages, for a tier that has no hits to time.
+func (c *Codec) Rehearse(pages []Page) {
+	for i := range pages {
+		began := time.Now()
+		if page := &pages[i]; c.Unpack(page.Plain, page.Packed) == nil {
+			page.tookBack = time.Since(began)
 		}
 	}
 }

@@ -158,23 +158,25 @@ func TestSizerChoosesByCost(t *testing.T) {
 		return func(pages int) float64 { return max(0, 1-float64(pages)/float64(data)) }
 	}
 	for _, c := range []struct {
-		name   string
-		read   time.Duration
-		packed int
-		data   int
-		want   float64
+		name          string
+		read          time.Duration
+		packed        int
+		data          int
+		stretch, want float64
 	}{
-		{"a slow device", 300 * time.Microsecond, 1500, 4 * frames, MaxShare},
-		{"data that almost fits", 300 * time.Microsecond, 1500, frames * 5 / 4, 0.25},
-		{"data that fits", 300 * time.Microsecond, 1500, frames, 0},
-		{"incompressible data", 300 * time.Microsecond, 0, 4 * frames, 0},
-		{"a device faster than the codec", 5 * time.Microsecond, 1500, 4 * frames, 0},
+		{"a slow device", 300 * time.Microsecond, 1500, 4 * frames, 1, MaxShare},
+		{"data that almost fits", 300 * time.Microsecond, 1500, frames * 5 / 4, 1, 0.25},
+		{"data that fits", 300 * time.Microsecond, 1500, frames, 1, 0},
+		{"incompressible data", 300 * time.Microsecond, 0, 4 * frames, 1, 0},
+		{"busy processors", 300 * time.Microsecond, 1500, 4 * frames, 16, 0},
+		{"a device faster than the codec", 5 * time.Microsecond, 1500, 4 * frames, 1, 0},
 	} {
 		var sizer Sizer
 		sizer.ObserveRead(c.read, 1)
+		sizer.ObserveStretch(c.stretch)
 		sizer.ObserveUnpack(10 * time.Microsecond)
 		sizer.ObservePack(Page{Packed: make([]byte, c.packed), took: 40 * time.Microsecond}, testPageSize)
-		if got := sizer.Share(frames, testPageSize, uniform(c.data)); got != c.want {
+		if got := sizer.Share(0, frames, testPageSize, uniform(c.data)); got != c.want {
 			t.Errorf("%s: share %v, want %v", c.name, got, c.want)
 		}
 	}
