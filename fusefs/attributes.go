@@ -33,6 +33,7 @@ func (fs *fileSystem) describe(n *node, fd int, out *fuse.Attr) error {
 	} else if err := unix.Fstat(fd, &st); err != nil {
 		return err
 	}
+	n.shownSize.Store(st.Size)
 	*out = fuse.Attr{
 		Ino: fs.inodeNumber(n.identity.Inode), Size: uint64(st.Size), Blocks: uint64(st.Blocks),
 		Atime: uint64(st.Atim.Sec), Atimensec: uint32(st.Atim.Nsec),

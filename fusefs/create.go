@@ -101,7 +101,7 @@ func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out 
 		return err
 	}
 	if err == nil {
-		if err = fs.openHandle(n, fd, true, &out.OpenOut); err != nil {
+		if err = fs.openHandle(n, fd, unix.O_RDWR, &out.OpenOut); err != nil {
 			defer fs.forget(n, 1)
 		}
 	}

@@ -1,6 +1,8 @@
 package fusefs
 
 import (
+	"math"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
@@ -20,15 +22,25 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		return status(err)
 	}
 	defer backing.Close(fd)
-	return status(fs.openHandle(n, fd, in.Flags&unix.O_ACCMODE != unix.O_RDONLY, out))
+	return status(fs.openHandle(n, fd, in.Flags, out))
 }
 
-func (fs *fileSystem) openHandle(n *node, fd int, write bool, out *fuse.OpenOut) error {
+func (fs *fileSystem) openHandle(n *node, fd int, flags uint32, out *fuse.OpenOut) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	f, changed, err := fs.acquireLocked(n, fd, write)
+	f, changed, err := fs.acquireLocked(n, fd, flags&unix.O_ACCMODE != unix.O_RDONLY)
 	if err != nil {
 		return err
+	}
+	if changed && f.passthrough.Load() == 0 && n.shownSize.Load() != f.cached.Size() {
+		fs.conn.InvalidatePages(n.id, 0, math.MaxInt64)
+		// The kernel appends at the size that it remembers, without asking again.
+		// This error makes it look the file up, and repeat the open.
+		if flags&unix.O_APPEND != 0 {
+			f.users--
+			fs.tidyLocked(f)
+			return unix.ESTALE
+		}
 	}
 	// The kernel serves all of a file's handles in the same way.
 	if f.handles++; f.handles == 1 {
@@ -63,6 +75,9 @@ func (fs *fileSystem) startPassthrough(f *file) {
 
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	f := fs.opened(in.NodeId)
+	if in.Flags&unix.O_ACCMODE != unix.O_RDONLY {
+		f.node.shownSize.Store(-1)
+	}
 	f.node.mu.Lock()
 	if f.handles--; f.handles == 0 && f.passthrough.Load() != 0 {
 		// The kernel's writes count as made behind the mount, so the next open would

@@ -17,6 +17,9 @@ type node struct {
 	id       uint64 // the kernel's name for it; never used twice
 	identity backing.Identity
 
+	// shownSize is the size that the kernel was last told, or -1 if it has written since.
+	shownSize atomic.Int64
+
 	mu    sync.Mutex
 	file  atomic.Pointer[file]      // set under mu, for a regular file in use or in the cache
 	hints atomic.Pointer[keptHints] // nil until they are needed

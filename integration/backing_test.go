@@ -70,6 +70,22 @@ func TestBackingFileChangedBehindTheMountIsNoticedAtOpen(t *testing.T) {
 	}
 }
 
+func TestBackingFileChangedBehindTheMountIsAppendedToAtItsEnd(t *testing.T) {
+	m := newSmallMount(t)
+	// The first round meets a file that the cache has never opened.
+	putContent(t, m.BackingPath("log"), []byte("one"))
+	lstatPath(t, m.Path("log"))
+	for _, content := range []string{"longer than before", "short", "", ""} {
+		putContent(t, m.BackingPath("log"), []byte(content))
+		f, err := os.OpenFile(m.Path("log"), os.O_WRONLY|os.O_APPEND, 0)
+		rig.Check(t, err)
+		rig.Check(t, errorOf(f.WriteString(" and more")))
+		rig.Check(t, f.Close())
+		rig.Eventually(t, "the daemon to close the file", func() bool { return len(m.OpenFiles()) == 0 })
+		expectContent(t, m.BackingPath("log"), []byte(content+" and more"))
+	}
+}
+
 func TestBackingFileStaysOutOfTheOSCache(t *testing.T) {
 	t.Parallel()
 	volume := rig.NewLoop(t, rig.LoopOptions{Size: 64 << 20})

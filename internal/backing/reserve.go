@@ -36,11 +36,12 @@ func (s extents) with(x extent) extents {
 	return slices.Replace(s, first, last, x)
 }
 
-// Reserved reports whether Reserve would return without a system call.
+// Reserved reports whether Reserve would return without a system call for the
+// blocks that a range touches.
 func (f *File) Reserved(off, n int64) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.reserved.covers(extent{off, off + n})
+	return f.reserved.covers(extent{off &^ (alignment - 1), (off + n + alignment - 1) &^ (alignment - 1)})
 }
 
 // Reserve allocates the blocks that the range lacks, so that a full disk fails
