@@ -1,5 +1,5 @@
 // Command bench compares dbcachefs with the kernel's page cache at equal
-// memory. README.md has the method.
+// memory. docs/performance.md has the method.
 package main
 
 import (
