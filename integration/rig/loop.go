@@ -81,7 +81,13 @@ func (l *Loop) Remount() {
 		device, err := os.OpenFile(l.Device, os.O_EXCL, 0)
 		return err == nil && device.Close() == nil
 	})
-	Check(l.t, unix.Mount(l.Device, l.Dir, l.fs, 0, ""))
+	// A child that another test has just forked holds that descriptor until it execs.
+	var err error
+	Eventually(l.t, "the volume to mount", func() bool {
+		err = unix.Mount(l.Device, l.Dir, l.fs, 0, "")
+		return !errors.Is(err, unix.EBUSY)
+	})
+	Check(l.t, err)
 }
 
 // Sysfs returns the path of one of the device's files under /sys.
