@@ -69,9 +69,21 @@ func Binary(t T) string {
 // Build builds dbcachefs with the given flags of go build, once for each set.
 func Build(t T, flags ...string) string {
 	t.Helper()
+	return buildOnce(t, "dbcachefs", flags, func(path string) {
+		args := append(append([]string{"build", "-o", path}, flags...), mainPackage)
+		if out, err := exec.Command("go", args...).CombinedOutput(); err != nil {
+			t.Fatalf("go %s: %v\n%s", strings.Join(args, " "), err, out)
+		}
+	})
+}
+
+// buildOnce returns the path of a file in a directory that is open to every
+// user. It calls build unless the file was made with these flags before.
+func buildOnce(t T, name string, flags []string, build func(path string)) string {
+	t.Helper()
 	builds.Lock()
 	defer builds.Unlock()
-	key := strings.Join(flags, " ")
+	key := name + " " + strings.Join(flags, " ")
 	if path, ok := builds.byFlags[key]; ok {
 		return path
 	}
@@ -81,11 +93,11 @@ func Build(t T, flags ...string) string {
 		builds.dir = dir
 		Check(t, os.Chmod(dir, 0o755))
 	}
-	path := filepath.Join(builds.dir, fmt.Sprint(len(builds.byFlags)), "dbcachefs")
-	args := append(append([]string{"build", "-o", path}, flags...), mainPackage)
-	if out, err := exec.Command("go", args...).CombinedOutput(); err != nil {
-		t.Fatalf("go %s: %v\n%s", strings.Join(args, " "), err, out)
-	}
+	dir, err := os.MkdirTemp(builds.dir, "")
+	Check(t, err)
+	Check(t, os.Chmod(dir, 0o755))
+	path := filepath.Join(dir, name)
+	build(path)
 	builds.byFlags[key] = path
 	return path
 }

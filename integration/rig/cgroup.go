@@ -106,3 +106,16 @@ func (c *Cgroup) Wrap(argv []string) []string {
 	const script = `echo $$ >"$1/cgroup.procs" && echo $$ >"$2/cgroup.procs" && shift 2 && exec "$@"`
 	return slices.Concat([]string{"/bin/sh", "-c", script, "sh", c.memory, c.io}, argv)
 }
+
+// Members returns the ids of the processes in the cgroup.
+func (c *Cgroup) Members() (pids []int) {
+	c.t.Helper()
+	text, err := os.ReadFile(filepath.Join(c.memory, "cgroup.procs"))
+	Check(c.t, err)
+	for field := range strings.FieldsSeq(string(text)) {
+		pid, err := strconv.Atoi(field)
+		Check(c.t, err)
+		pids = append(pids, pid)
+	}
+	return pids
+}

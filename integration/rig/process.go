@@ -19,6 +19,7 @@ type Runner struct {
 	Env    []string      // added to the environment
 	Dir    string        // working directory
 	Stdin  string        // standard input
+	Files  []*os.File    // descriptors 3 and up
 	Limit  time.Duration // time limit; 0 for the default
 }
 
@@ -114,6 +115,7 @@ func (r Runner) command(t T, name string, args []string) *exec.Cmd {
 	cmd := exec.Command(argv[0], argv[1:]...)
 	cmd.SysProcAttr = attr
 	cmd.Env = append(os.Environ(), r.Env...)
+	cmd.ExtraFiles = r.Files
 	cmd.Dir = r.Dir
 	if r.Dir == "" && r.User != nil {
 		cmd.Dir = "/" // the user may have no access to ours
