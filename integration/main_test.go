@@ -7,4 +7,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-func TestMain(m *testing.M) { rig.Main(m.Run) }
+func TestMain(m *testing.M) {
+	rig.OpenFUSEToUsers()
+	rig.Main(m.Run)
+}
