@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
 )
 
 // node is one inode of the backing directory, whatever its names.
@@ -55,7 +56,7 @@ type nodeTable struct {
 func (t *nodeTable) init(root backing.Identity) {
 	t.root = &node{id: fuse.FUSE_ROOT_ID, identity: root, anchor: -1, lookups: 1 << 62}
 	t.issued = t.root.id
-	t.byID = map[uint64]*node{t.root.id: t.root}
+	t.byID = map[uint64]*node{t.root.id: t.root, fuseloop.RootAlias: t.root}
 	t.byInode = map[backing.Inode]*node{root.Inode: t.root}
 	t.files = map[*file]struct{}{}
 }
@@ -95,6 +96,11 @@ func (t *nodeTable) get(id uint64) *node {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	return t.byID[id]
+}
+
+func (fs *fileSystem) Knows(id uint64, asOpenFile bool) bool {
+	n := fs.nodes.get(id)
+	return n != nil && (!asOpenFile || n.file.Load() != nil)
 }
 
 // find returns nil for a file that has no node.

@@ -67,13 +67,13 @@ func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
 	unix.Umask(0)
 	fs.conn = fuseloop.New(fd, fs.log)
 	offered, err := fs.conn.Start(fs, fuse.MountOptions{
-		MaxBackground:            64,
 		EnableAcl:                true,
 		DisableReadDirPlus:       true, // databases list directories without looking at each file
 		ExplicitDataCacheControl: true,
 		// With KILLPRIV_V2 the kernel stops asking for security.capability.
+		// Without ASYNC_DIO, io_submit waits for each request in turn.
 		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_HANDLE_KILLPRIV_V2 |
-			fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT,
+			fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_ASYNC_DIO,
 	}, slices.Contains(options, "stock_loop"))
 	if err != nil {
 		fs.conn.Close()

@@ -67,6 +67,8 @@ var durableWays = []durableWay{
 	{"O_DSYNC with O_DIRECT", unix.O_DSYNC | unix.O_DIRECT, writeWithFlags(0)},
 	{"RWF_SYNC", 0, writeWithFlags(unix.RWF_SYNC)},
 	{"RWF_DSYNC", 0, writeWithFlags(unix.RWF_DSYNC)},
+	{"io_submit with O_DSYNC", unix.O_DSYNC | unix.O_DIRECT, submitWithFlags(0)},
+	{"io_submit with RWF_DSYNC", unix.O_DIRECT, submitWithFlags(unix.RWF_DSYNC)},
 	{"msync", 0, storeThen(func(_ *rig.Mount, _ *descriptor, memory []byte) error { return unix.Msync(memory, unix.MS_SYNC) })},
 	{"fsync of a mapped file", 0, storeThen(func(_ *rig.Mount, d *descriptor, _ []byte) error { return unix.Fsync(d.fd) })},
 	{"dbcachefs sync with a mapped file", 0, storeThen(func(m *rig.Mount, _ *descriptor, _ []byte) error { return control.Sync(m.Point) })},

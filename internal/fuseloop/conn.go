@@ -6,18 +6,30 @@ package fuseloop
 import (
 	"context"
 	"log/slog"
+	"sync/atomic"
+	"time"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
 
 // MaxTransfer is the largest read or write. Each worker has a buffer that large.
 const MaxTransfer = 256 << 10
 
-// Handler is a filesystem with three methods that are called on the reading
+const (
+	// maxBackground is how many requests the kernel sends without a caller that
+	// waits for each: those of io_submit and io_uring, and a mapping's reads and
+	// writes. At a millisecond each, that many exceed what a network volume serves.
+	maxBackground = 64
+	// invalidationPatience is far longer than an invalidation takes that is not stuck.
+	invalidationPatience = time.Second
+)
+
+// Handler is a filesystem with four methods that are called on the reading
 // thread. They must call r.BeforeWait before they wait for anything.
 type Handler interface {
 	fuse.RawFileSystem
@@ -26,6 +38,8 @@ type Handler interface {
 	WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse.Status
 	// QuickAttr may decline, and GetAttr is then called.
 	QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool
+	// Knows reports whether a node exists and, if that is asked, is an open file.
+	Knows(node uint64, asOpenFile bool) bool
 }
 
 // Conn is the daemon's end of a mount.
@@ -34,6 +48,8 @@ type Conn struct {
 	log      *slog.Logger
 	counters counters
 	done     chan struct{}
+
+	invalidating atomic.Int32 // calls of InvalidatePages under way
 }
 
 // New takes over a blocking descriptor of /dev/fuse.
@@ -48,9 +64,14 @@ func (c *Conn) Start(h Handler, options fuse.MountOptions, stock bool) (offered 
 	options.DisableSplice = true
 	// go-fuse has nothing to say that a user could act on.
 	options.Logger = slog.NewLogLogger(c.log.Handler(), slog.LevelDebug)
-	// After a panic, locks may be held and pages half changed: carrying on could
-	// write those, while dying is only a power cut.
-	options.PanicHandler = func(cause any) fuse.Status { panic(cause) }
+	options.MaxBackground = maxBackground
+	// Passing the panic on leaves it to the worker's guard. go-fuse's own goroutines have none.
+	options.PanicHandler = func(cause any) fuse.Status {
+		if stock {
+			crash.End(cause)
+		}
+		panic(cause)
+	}
 	if stock {
 		return c.startStock(h, &options)
 	}
@@ -64,11 +85,31 @@ func (c *Conn) Done() <-chan struct{} { return c.done }
 func (c *Conn) Close() { _ = unix.Close(c.fd) }
 
 // InvalidateAttributes makes the kernel ask again for a node's attributes.
-func (c *Conn) InvalidateAttributes(node uint64) { c.InvalidatePages(node, -1, 0) }
+func (c *Conn) InvalidateAttributes(node uint64) { c.invalidate(node, -1, 0) }
 
 // InvalidatePages also drops a range from the kernel's cache. It may wait for
 // other requests to be answered.
 func (c *Conn) InvalidatePages(node uint64, off, n int64) {
+	defer c.invalidating.Add(-1)
+	if c.invalidating.Add(1) < maxBackground {
+		c.invalidate(node, off, n)
+		return
+	}
+	// Asynchronous writes that wait here may fill the kernel's background queue,
+	// while the read or write of the page that they wait for stands behind them.
+	// So the last of them gives way in the end, and its pages are dropped later.
+	done := make(chan struct{})
+	go func() {
+		c.invalidate(node, off, n)
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(invalidationPatience):
+	}
+}
+
+func (c *Conn) invalidate(node uint64, off, n int64) {
 	var message struct {
 		fuse.OutHeader
 		fuse.NotifyInvalInodeOut

@@ -2,12 +2,22 @@ package fuseloop
 
 import "sync/atomic"
 
-// The operations that the loop treats itself.
+// The operations that the loop checks or answers itself.
 const (
-	opGetAttr   = 3
-	opRead      = 15
-	opWrite     = 16
-	opInterrupt = 36
+	opForget      = 2
+	opGetAttr     = 3
+	opRename      = 12
+	opLink        = 13
+	opRead        = 15
+	opWrite       = 16
+	opRelease     = 18
+	opFsync       = 20
+	opInit        = 26
+	opInterrupt   = 36
+	opDestroy     = 38
+	opBatchForget = 42
+	opRename2     = 45
+	opLseek       = 46
 )
 
 var operationNames = [...]string{

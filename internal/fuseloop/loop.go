@@ -7,6 +7,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
 
 const (
@@ -33,7 +35,7 @@ type loop struct {
 	handler    Handler
 	protocol   *fuse.ProtocolServer
 	processors int
-	running    sync.WaitGroup
+	running    crash.Group
 
 	mu                        sync.Mutex
 	bell                      bell

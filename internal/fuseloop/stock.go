@@ -51,6 +51,14 @@ func (h *stockHandler) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fus
 	return fuse.ReadResultData(buf), status
 }
 
+// Link may be given the node that go-fuse makes up for its reserved name.
+func (h *stockHandler) Link(cancel <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	if !h.Knows(in.Oldnodeid, false) {
+		return stale
+	}
+	return h.Handler.Link(cancel, in, name, out)
+}
+
 func (h *stockHandler) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	r := h.borrow()
 	defer h.requests.Put(r)

@@ -71,6 +71,9 @@ func (w *worker) serve() (connected bool) {
 		n, _, errno := unix.Syscall(unix.SYS_READ, uintptr(l.fd), uintptr(unsafe.Pointer(&w.in[0])), bufferSize)
 		switch errno {
 		case 0:
+			if int(n) < headerSize { // only the end of the connection is that short
+				return false
+			}
 			w.away, idleSince = false, time.Time{}
 			if w.answer(int(n)); !l.answered(view[fuse.InHeader](w.in).Pid, w.away) {
 				return true
@@ -94,6 +97,10 @@ func (w *worker) serve() (connected bool) {
 func (w *worker) answer(size int) {
 	h, opcode := w.loop.handler, view[fuse.InHeader](w.in).Opcode
 	w.loop.counters.count(opcode)
+	if status := check(h, w.in[:size]); !status.Ok() {
+		w.reply(status)
+		return
+	}
 	switch opcode {
 	case opRead:
 		chunks, status := h.ReadPinned(&w.request, view[fuse.ReadIn](w.in))
@@ -101,7 +108,7 @@ func (w *worker) answer(size int) {
 		w.request.Release()
 		return
 	case opWrite:
-		data := w.in[unsafe.Sizeof(fuse.WriteIn{}):size]
+		data := w.in[writeHeaderSize:size]
 		w.written.Size = uint32(len(data))
 		w.reply(h.WriteAll(&w.request, view[fuse.WriteIn](w.in), data), bytesOf(&w.written))
 		return
@@ -120,6 +127,7 @@ func (w *worker) answer(size int) {
 
 // delegate leaves a request to go-fuse.
 func (w *worker) delegate(size int) {
+	freeReservedName(w.in[:size])
 	n, status := w.loop.protocol.HandleRequest([][]byte{w.in[:size]}, [][]byte{w.out})
 	switch {
 	case !status.Ok():

@@ -1,0 +1,66 @@
+// Package crash saves what it can before a panic ends the process.
+//
+// Serving on after a panic is no option: locks may be held and pages half
+// changed, while dying is only a power cut to the database.
+package crash
+
+import (
+	"runtime/debug"
+	"sync"
+)
+
+var (
+	// mu guards rescues. The first panic keeps it, so that no later one ends
+	// the process in the middle of a rescue.
+	mu      sync.Mutex
+	rescues = map[*Rescue]struct{}{}
+)
+
+// A Rescue is told of the panic and its stack. It must return in bounded time,
+// and cannot count on any lock being free.
+type Rescue func(cause any, stack []byte)
+
+// OnPanic has rescue called before a guarded goroutine's panic ends the process.
+func OnPanic(rescue Rescue) (cancel func()) {
+	mu.Lock()
+	defer mu.Unlock()
+	rescues[&rescue] = struct{}{}
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		delete(rescues, &rescue)
+	}
+}
+
+// Guard must be deferred directly, at the start of a goroutine.
+func Guard() {
+	if cause := recover(); cause != nil {
+		End(cause)
+	}
+}
+
+// End runs the rescues for a panic that was recovered, and then resumes it.
+// Nothing may recover it again.
+func End(cause any) {
+	mu.Lock()
+	stack := debug.Stack()
+	for rescue := range rescues {
+		(*rescue)(cause, stack)
+	}
+	panic(cause)
+}
+
+// Group is a sync.WaitGroup whose goroutines are guarded.
+type Group struct{ running sync.WaitGroup }
+
+// Go calls f in a new goroutine.
+func (g *Group) Go(f func()) {
+	g.running.Go(func() {
+		defer Guard()
+		debug.SetPanicOnFault(true) // frames and buffers lie outside the heap
+		f()
+	})
+}
+
+// Wait waits until all calls have returned.
+func (g *Group) Wait() { g.running.Wait() }
