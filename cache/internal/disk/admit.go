@@ -1,0 +1,184 @@
+package disk
+
+import "github.com/dbcachefs/dbcachefs/internal/hint"
+
+// This file decides which pages enter and which leave. Cache.mu is held throughout.
+//
+// While there is room, every page enters. Once the disk has been full:
+//
+//  1. A page of a scan, or a neighbour of a miss, stays out.
+//  2. A page that is read at random must have been missed lately, unless its
+//     priority is high.
+//  3. Its write must be paid for by an earlier hit.
+//  4. It displaces pages of the lowest rank on the disk, if that is not above
+//     its own. A clock hand for each rank picks those not used since it last passed.
+//  5. A loop moves the hand slowly. It thus takes the place of idle pages, but
+//     comes round to its own before the hand does.
+//
+// Rules 2 and 3 spare pages that are loaded on advice. They also wait until the
+// pages of rule 1 are gone, unless the data is far larger than the disk.
+
+// Use says why a page is read.
+type Use uint8
+
+// The uses.
+const (
+	Random Use = iota
+	Loop
+	Scan
+	Wanted  // loaded on advice
+	NoReuse // may come from the disk, but leaves no trace on it
+)
+
+// rank orders pages for eviction, lowest first.
+type rank uint8
+
+const (
+	filler rank = iota // brought by a scan or as a neighbour, and not used otherwise
+	low
+	normal
+	high
+	rankCount = 4
+)
+
+func rankOf(priority uint8) rank {
+	switch {
+	case priority < hint.Normal:
+		return low
+	case priority > hint.Normal:
+		return high
+	}
+	return normal
+}
+
+const (
+	// The hand's travel is counted in quarters of a slot. At one quarter for each
+	// miss, a loop of up to five times the disk keeps its place. Four slots are safe
+	// for one that was missed lately, as the ghosts cover so few misses.
+	slotTravel, loopTravel, shortLoopTravel = 4, 1, 16
+	// One page in unpaidEvery enters unpaid, or a disk without hits could never earn any.
+	unpaidEvery = 32
+	// The disk has room again when this fraction of it is free: more than evicting a segment frees.
+	roomyFraction = minSegments / 2
+	// Data of more than farLarger times the disk gains little from pages that nobody asked for.
+	farLarger = 4
+)
+
+type admission struct {
+	full   bool
+	credit int // hits that no write has spent
+	unpaid int
+	hands  [rankCount]uint32 // segments
+	travel int               // that loops have earned
+}
+
+// hasRoom reports whether pages enter without a test.
+func (c *Cache) hasRoom() bool {
+	a, s := &c.admission, &c.space
+	a.full = s.free == 0 || a.full && (s.free <= s.capacity/roomyFraction || c.dataIsFarLarger())
+	return !a.full
+}
+
+func (c *Cache) dataIsFarLarger() bool {
+	return c.files.missedPages > farLarger*int64(c.space.capacity)
+}
+
+// noteHit records that a page was read from the disk.
+func (c *Cache) noteHit(slot uint32, use Use, priority uint8) {
+	c.counts.Hits++
+	c.admission.credit = min(c.admission.credit+1, c.space.capacity)
+	if use != Scan && use != NoReuse {
+		c.entries[slot].tag |= referenced
+		c.setRank(slot, rankOf(priority))
+	}
+}
+
+// offer gives the disk a page that it lacks, if the rules above allow.
+func (f *File) offer(page Page, use Use) {
+	c := f.cache
+	if page.Number >= maxPage || use == NoReuse || !c.canStage() {
+		return
+	}
+	r := rankOf(page.Priority)
+	if use == Scan && r != high {
+		r = filler
+	}
+	if c.hasRoom() || use != Scan && f.earnsPlace(page.Number, use, r) {
+		f.put(page, r)
+	}
+}
+
+// earnsPlace applies the rules for a full disk. If it says yes, a slot is free.
+func (f *File) earnsPlace(page int64, use Use, r rank) bool {
+	c, a := f.cache, &f.cache.admission
+	again := c.missedLately(f.serial<<32 | uint64(page))
+	untested := use == Wanted || c.space.pages[filler] > 0 && !c.dataIsFarLarger()
+	if !untested && use == Random && !again && r != high || c.space.free == 0 && !c.evictFor(r, use, again) {
+		return false
+	}
+	if a.credit > 0 {
+		a.credit--
+		return true
+	}
+	a.unpaid++
+	return untested || a.unpaid%unpaidEvery == 0
+}
+
+// paysForRewrite reports whether a page that has changed keeps its place.
+func (c *Cache) paysForRewrite() bool {
+	a := &c.admission
+	if a.full && a.credit == 0 {
+		return false
+	}
+	if a.full {
+		a.credit--
+	}
+	return true
+}
+
+// evictFor moves a hand over one segment, and reports whether that freed a slot.
+func (c *Cache) evictFor(r rank, use Use, again bool) bool {
+	a, s := &c.admission, &c.space
+	lowest := filler
+	for s.pages[lowest] == 0 {
+		lowest++
+	}
+	if lowest > r {
+		return false
+	}
+	hand := &a.hands[lowest]
+	for s.segments[*hand].pages[lowest] == 0 {
+		*hand = (*hand + 1) % uint32(len(s.segments))
+	}
+	if use == Loop && lowest == r {
+		if a.travel += loopTravel; again {
+			a.travel += shortLoopTravel
+		}
+		if a.travel < slotTravel*int(s.segments[*hand].pages[lowest]) {
+			return false
+		}
+		a.travel = 0
+	}
+	for slot, end := s.slotsOf(*hand); slot < end; slot++ {
+		switch e := &c.entries[slot]; {
+		case e.tag.rank() != lowest:
+		case e.tag.is(referenced) && lowest == r:
+			e.tag &^= referenced
+		default:
+			c.vacate(slot)
+		}
+	}
+	*hand = (*hand + 1) % uint32(len(s.segments))
+	return s.free > 0
+}
+
+// put enters a page. A slot must be free, and canStage true.
+func (f *File) put(page Page, r rank) {
+	c := f.cache
+	if !c.files.number(f) {
+		return
+	}
+	slot := c.nextFree()
+	c.occupy(slot, entry{page: uint32(page.Number), tag: tag(f.number)<<fileShift | tag(r) | referenced})
+	c.stage(slot, page.Bytes)
+}

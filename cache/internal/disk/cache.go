@@ -1,0 +1,162 @@
+// Package disk keeps copies of a slow volume's pages on a fast local disk.
+//
+// # Rules
+//
+//  1. The disk holds only what the volume has. Its user reports each change to
+//     the volume before anyone may read the changed page from here.
+//  2. The index is in memory, with a checksum of each page. Bytes that do not
+//     match it are a miss, so nothing that happens to the disk can change a result.
+//  3. Only Read waits for the disk. New pages are copied to a batch that one
+//     goroutine writes, and are refused while every batch is taken.
+//  4. The index is on the disk only while no cache has it open. So a crash
+//     leaves an empty cache.
+//  5. Cache.mu guards everything. It is never held across I/O, and no other
+//     lock is taken under it.
+//
+// The disk is written one segment after another, around the pages that stay.
+// A pure log was rejected: it must copy those pages forward or lose them, and
+// copying would write more than the cache saves when the data is far larger.
+package disk
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/size"
+)
+
+const (
+	// minSlots gives each of the fewest segments one page.
+	minSlots = minSegments
+	// maxSlots keeps slot numbers within 31 bits: 8 TiB of the smallest pages.
+	maxSlots = 1<<31 - 1
+)
+
+// Config describes a cache.
+type Config struct {
+	// Dir holds the cache's two files. It is created if its parent exists.
+	Dir string
+	// Size is what both files together may take, in bytes.
+	Size int64
+	// Owner names what is cached. An index saved under another name is ignored.
+	Owner string
+	// Wrap, if set, goes between the cache and its disk. It is for tests.
+	Wrap func(Device) Device
+	// IgnoreSpeed uses the disk even if the volume is faster. It is for tests.
+	IgnoreSpeed bool
+}
+
+// slots counts slot 0, which means none, and whose place holds the file's header.
+func (c Config) slots(pageSize int) int64 { return c.Size / int64(pageSize+savedSlotBytes) }
+
+// Check refuses a size that no cache can have.
+func (c Config) Check(pageSize int) error {
+	if slots := c.slots(pageSize); slots <= minSlots || slots > maxSlots {
+		return fmt.Errorf("a disk cache of %s holds %d pages of %s: it must hold %d to %d",
+			size.Format(c.Size), max(0, slots-1), size.Format(int64(pageSize)), minSlots, maxSlots-1)
+	}
+	return nil
+}
+
+// IndexBytes is the memory that the index takes when the disk is full.
+func (c Config) IndexBytes(pageSize int) int64 { return indexBytes(c.slots(pageSize)) }
+
+// Cache is the disk cache of one pool. It is safe for concurrent use.
+type Cache struct {
+	config   Config
+	pageSize int
+	log      *slog.Logger
+	dir      *directory // nil if simulated
+	device   Device     // likewise
+
+	mu sync.Mutex
+	index
+	space     space
+	files     fileTable
+	admission admission
+	fetching  fetching
+	writer    writer
+	health    health
+	counts    report.DiskCache
+}
+
+// ErrUnavailable marks a failure of the disk, as opposed to a wrong Config.
+var ErrUnavailable = errors.New("the disk cache is unavailable")
+
+// Open returns the cache in config.Dir, with what its last user saved.
+func Open(config Config, pageSize int, log *slog.Logger) (*Cache, error) {
+	if err := config.Check(pageSize); err != nil {
+		return nil, err
+	}
+	dir, err := openDirectory(config, pageSize)
+	if err != nil {
+		return nil, err
+	}
+	c, err := NewSimulated(config, pageSize)
+	if err == nil {
+		c.log, c.dir, c.device = log, dir, dir.pages
+		if err = c.takeSavedIndex(); err != nil {
+			c.index.unmap()
+		}
+	}
+	if err != nil {
+		dir.close()
+		return nil, fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+	if config.Wrap != nil {
+		c.device = config.Wrap(c.device)
+	}
+	c.startWriter()
+	return c, nil
+}
+
+// NewSimulated returns a deterministic cache without a disk, whose pages have no bytes.
+func NewSimulated(config Config, pageSize int) (*Cache, error) {
+	if err := config.Check(pageSize); err != nil {
+		return nil, err
+	}
+	slots := int(config.slots(pageSize))
+	index, err := mapIndex(slots)
+	if err != nil {
+		return nil, err
+	}
+	return &Cache{
+		config: config, pageSize: pageSize, index: index, space: newSpace(slots, pageSize), files: newFileTable(),
+		fetching: fetching{allowance: firstAllowance},
+	}, nil
+}
+
+func (c *Cache) simulated() bool { return c.device == nil }
+
+// Close saves the index for the files that were kept. No call may be running or follow.
+func (c *Cache) Close() {
+	if c.simulated() {
+		c.index.unmap()
+		return
+	}
+	c.finishWriting(func() {
+		if err := c.saveIndex(); err != nil {
+			c.health.warnFailing.Do(func() {
+				c.log.Warn("the disk cache cannot be saved, and will start empty", "dir", c.config.Dir, "error", err)
+			})
+		}
+		c.dir.close()
+		c.index.unmap()
+	})
+}
+
+// Stats describes the cache.
+func (c *Cache) Stats() report.DiskCache {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	stats := c.counts
+	stats.State = c.state()
+	stats.Size, stats.IndexBytes = c.config.Size, c.config.IndexBytes(c.pageSize)
+	stats.Capacity, stats.Pages = int64(c.space.capacity), int64(c.space.capacity-c.space.free)
+	return stats
+}
+
+func (c *Cache) offsetOf(slot uint32) int64 { return int64(slot) * int64(c.pageSize) }

@@ -1,0 +1,214 @@
+package disk
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"golang.org/x/sys/unix"
+)
+
+// The saved index is, with numbers in little-endian order:
+//
+//	indexHeader
+//	a savedShape
+//	the number of files, in 4 bytes
+//	for each file, a savedFile and its path; the first is file 1
+//	for each slot, its page, checksum and tag, in 4 bytes each
+//	the XXH64 of all that, in 8 bytes
+const (
+	// indexHeader ends in the format's version.
+	indexHeader    = "dbcachefs disk cache index 1\n"
+	savedSlotBytes = 12
+	// savedChunk slots are encoded at a time.
+	savedChunk = 1 << 14
+	// A file's times move in steps of at most fineTick, or of coarseTick on a
+	// filesystem that keeps whole seconds.
+	fineTick, coarseTick = 10 * time.Millisecond, 2 * time.Second
+)
+
+type savedShape struct{ PageSize, Slots, Owner uint64 }
+
+type savedFile struct {
+	Version
+	PathBytes uint16
+}
+
+var (
+	errDamaged    = errors.New("its index is damaged, or of another version")
+	errOtherShape = errors.New("its index was saved for another directory, size or boot")
+)
+
+func (c *Cache) shape() savedShape {
+	return savedShape{uint64(c.pageSize), uint64(len(c.entries)), xxhash.Sum64String(c.config.Owner)}
+}
+
+// takeSavedIndex loads the index if it can, and fails unless it is then gone from
+// the disk for good. After a crash it would describe pages that have changed.
+func (c *Cache) takeSavedIndex() error {
+	file, err := c.dir.open(indexName, unix.O_RDONLY)
+	if err == nil {
+		if !c.dir.fresh {
+			err = c.decode(bufio.NewReader(file))
+		}
+		file.Close()
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		for _, f := range c.files.byNumber[1:] {
+			f.drop(0, math.MaxInt64)
+		}
+		c.files = newFileTable()
+		if !errors.Is(err, errOtherShape) {
+			c.log.Warn("the disk cache starts empty", "dir", c.config.Dir, "reason", err)
+		}
+	}
+	if err := c.dir.remove(indexName); err != nil {
+		return err
+	}
+	return c.dir.handle.Sync()
+}
+
+func (c *Cache) decode(file io.Reader) error {
+	digest := xxhash.New()
+	in := io.TeeReader(file, digest)
+	header, shape := make([]byte, len(indexHeader)), savedShape{}
+	if _, err := io.ReadFull(in, header); err != nil || string(header) != indexHeader || binary.Read(in, binary.LittleEndian, &shape) != nil {
+		return errDamaged
+	}
+	if shape != c.shape() {
+		return errOtherShape
+	}
+	var sum uint64
+	if err := errors.Join(c.decodeFiles(in), c.decodeSlots(in), binary.Read(file, binary.LittleEndian, &sum)); err != nil || sum != digest.Sum64() {
+		return errDamaged
+	}
+	for _, f := range c.files.byNumber[1:] {
+		f.kept, c.files.kept[f.version.File] = true, f
+	}
+	return nil
+}
+
+func (c *Cache) decodeFiles(in io.Reader) error {
+	var count uint32
+	if binary.Read(in, binary.LittleEndian, &count) != nil || int64(count) >= min(int64(len(c.entries)), maxFiles) {
+		return errDamaged
+	}
+	for range count {
+		var saved savedFile
+		if err := binary.Read(in, binary.LittleEndian, &saved); err != nil {
+			return err
+		}
+		path := make([]byte, saved.PathBytes)
+		if _, err := io.ReadFull(in, path); err != nil {
+			return err
+		}
+		f := c.newFile()
+		f.version, f.path = saved.Version, string(path)
+		c.files.number(f)
+	}
+	return nil
+}
+
+func (c *Cache) decodeSlots(in io.Reader) error {
+	buffer := make([]byte, savedChunk*savedSlotBytes)
+	for slot := 0; slot < len(c.entries); {
+		chunk := buffer[:min(savedChunk, len(c.entries)-slot)*savedSlotBytes]
+		if _, err := io.ReadFull(in, chunk); err != nil {
+			return err
+		}
+		for ; len(chunk) > 0; chunk, slot = chunk[savedSlotBytes:], slot+1 {
+			order := binary.LittleEndian
+			e := entry{page: order.Uint32(chunk), sum: order.Uint32(chunk[4:]), tag: tag(order.Uint32(chunk[8:]))}
+			if e.tag == 0 {
+				continue
+			}
+			if file := e.tag.file(); slot == 0 || file == 0 || int(file) >= len(c.files.byNumber) || e.page == maxPage || e.tag.is(staged) {
+				return errDamaged
+			}
+			c.occupy(uint32(slot), e)
+		}
+	}
+	return nil
+}
+
+// saveIndex needs no lock, as nothing else uses the cache by then. A torn index
+// fails its checksum, so it is written in place.
+func (c *Cache) saveIndex() error {
+	files := c.provableFiles()
+	if len(files) == 0 {
+		return nil
+	}
+	if err := c.dir.pages.file.Sync(); err != nil {
+		return err
+	}
+	file, err := c.dir.create(indexName)
+	if err != nil {
+		return err
+	}
+	if err = errors.Join(c.encode(file, files), file.Sync()); err == nil {
+		_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED) // advice only
+	} else {
+		_ = c.dir.remove(indexName)
+	}
+	return errors.Join(err, file.Close())
+}
+
+// provableFiles lists the kept files whose next change will move their ctime.
+func (c *Cache) provableFiles() (files []*File) {
+	var wait time.Duration
+	for _, f := range c.files.byNumber {
+		if f == nil || !f.kept {
+			continue
+		}
+		age := time.Since(time.Unix(0, f.version.Ctime))
+		if f.version.Ctime%int64(time.Second) != 0 || age > coarseTick {
+			files, wait = append(files, f), max(wait, 2*fineTick-max(age, 0))
+		}
+	}
+	time.Sleep(wait)
+	return files
+}
+
+func (c *Cache) encode(file *os.File, files []*File) error {
+	digest := xxhash.New()
+	out := bufio.NewWriter(io.MultiWriter(file, digest)) // keeps its first error for Flush
+	order := binary.LittleEndian
+	var head bytes.Buffer
+	head.WriteString(indexHeader)
+	_ = binary.Write(&head, order, c.shape())
+	_ = binary.Write(&head, order, uint32(len(files)))
+	numbers := make([]tag, len(c.files.byNumber))
+	for i, f := range files {
+		numbers[f.number] = tag(i + 1)
+		path := f.path[:min(len(f.path), math.MaxUint16)]
+		_ = binary.Write(&head, order, savedFile{f.version, uint16(len(path))})
+		head.WriteString(path)
+	}
+	_, _ = head.WriteTo(out)
+	buffer := make([]byte, 0, savedChunk*savedSlotBytes)
+	for entries := range slices.Chunk(c.entries, savedChunk) {
+		chunk := buffer
+		for _, e := range entries {
+			if number := numbers[e.tag.file()]; number == 0 {
+				e = entry{}
+			} else {
+				e.tag = number<<fileShift | e.tag&(rankMask|referenced)
+			}
+			chunk = order.AppendUint32(order.AppendUint32(order.AppendUint32(chunk, e.page), e.sum), uint32(e.tag))
+		}
+		_, _ = out.Write(chunk)
+	}
+	if err := out.Flush(); err != nil {
+		return fmt.Errorf("write the index: %w", err)
+	}
+	return binary.Write(file, order, digest.Sum64())
+}
