@@ -7,6 +7,8 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/outfile"
 )
 
 // A logOutput is where the log goes: standard error, or --log-file, or for a
@@ -40,9 +42,9 @@ func (o *logOutput) open(path string) error {
 		return nil
 	}
 	// The log names files, which other users may not know of.
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	file, err := outfile.Text("a log").Open(path, os.O_APPEND, 0o600)
 	if err != nil {
-		return fmt.Errorf("%w; choose another --log-file", err)
+		return fmt.Errorf("--log-file: %w", err)
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()

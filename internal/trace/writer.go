@@ -2,14 +2,21 @@ package trace
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
+	"io"
 	"log/slog"
 	"os"
 	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/klauspost/compress/gzip"
+
+	"github.com/dbcachefs/dbcachefs/internal/outfile"
+	"github.com/dbcachefs/dbcachefs/internal/textfile"
 )
 
 const (
@@ -42,9 +49,10 @@ type Writer struct {
 }
 
 // Create starts a trace that only its owner can read, gzipped if path ends in
-// .gz. A later failure ends the trace with one warning to log.
+// .gz. It replaces nothing but an earlier trace. A later failure ends the trace
+// with one warning to log.
 func Create(path string, log *slog.Logger) (*Writer, error) {
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
+	file, err := recorded.Open(path, 0, 0o600)
 	if err != nil {
 		return nil, err
 	}
@@ -65,12 +73,25 @@ func Create(path string, log *slog.Logger) (*Writer, error) {
 	return w, nil
 }
 
+// recorded is the kind of file that a Writer makes, also after an editor has saved it.
+var recorded = outfile.Kind{Name: "a trace", Matches: func(head []byte) bool {
+	var text io.Reader = bytes.NewReader(head)
+	if unzipped, err := gzip.NewReader(bytes.NewReader(head)); err == nil {
+		text = unzipped
+	}
+	start, _ := io.ReadAll(io.LimitReader(textfile.NewReader(text), MaxLine)) // the head ends anywhere
+	return bytes.HasPrefix(bytes.ToLower(bytes.TrimSpace(start)), []byte(header))
+}}
+
 // claim empties a file that was there before and makes it private. Pipes and
 // devices stay as they are.
 func claim(file *os.File) error {
 	info, err := file.Stat()
 	if err != nil || !info.Mode().IsRegular() {
 		return err
+	}
+	if err := syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+		return fmt.Errorf("another mount is recording in %s; name another file", file.Name())
 	}
 	if err := file.Chmod(0o600); err != nil {
 		return err
