@@ -94,7 +94,7 @@ func (fs *fileSystem) newFile(n *node, fd int, write bool) (*file, error) {
 	_, _ = f.store.IfForeign(func() error { return nil }) // there is nothing to reset yet
 	size, err := f.store.Size()
 	if err == nil {
-		f.cached = fs.pool.Add(f.id, f.store, size)
+		f.cached = fs.pool.Add(f.id, fs.timed(f.store), size)
 		if err = fs.nodes.attach(f); err != nil {
 			f.cached.Remove(false)
 		}
@@ -214,6 +214,7 @@ func (fs *fileSystem) tidyLater(f *file) {
 }
 
 func (fs *fileSystem) drop(f *file, deleted bool) {
+	fs.sampler.Retire(f.id, f.sampledName(deleted))
 	f.cached.Remove(deleted)
 	f.store.Abandon()
 	fs.nodes.detach(f)

@@ -34,7 +34,11 @@ type fileSystem struct {
 	sampler *sample.Sampler
 	trace   *trace.Writer // nil unless asked for
 	desk    control.Desk
+	remarks remarks
+	viewing sync.Mutex // held while a thread has a viewer's ids; it comes before all other locks
 	hints   hintState
+	sizing  sizing
+	latency latencies
 
 	names sync.RWMutex
 	nodes nodeTable
@@ -77,6 +81,7 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 		return err
 	}
 	stats := fs.pool.Stats()
+	fs.sizing.governor.Max = stats.CacheSize
 	fs.sampler = sample.NewSampler(stats.PageSize, stats.Frames)
 	if err := fs.startHints(o.ConfigFile, dir, mountpoint); err != nil {
 		return err

@@ -32,6 +32,7 @@ type fileHints struct {
 	resolvedAt string            // the path that the hints were worked out for, or "" to try again
 	inherited  hinttext.Settings // from directories and rules; it outlasts the file's last name
 	rule       rules.Hints
+	advice     hinttext.Advice // the one in force
 	// An attribute has set the ranges or the advice, which rules then leave alone.
 	ownRanges, ownAdvice bool
 	pinsQueued           bool
@@ -192,7 +193,7 @@ func (fs *fileSystem) resetRanges(f *file) {
 
 // resetAdvice leaves a file with the advice of its rule.
 func (fs *fileSystem) resetAdvice(f *file) {
-	f.cached.Advise(hint.NoAdvice, hint.Whole)
+	_ = fs.advise(f, hinttext.Advice{Span: hint.Whole}) // only willneed can fail
 	if advice := f.hints.rule.Advice; advice != nil {
 		_ = fs.advise(f, *advice) // a full queue drops a rule's willneed
 	}
@@ -214,6 +215,8 @@ func (fs *fileSystem) advise(f *file, advice hinttext.Advice) error {
 		return fs.loadWanted(f, advice.Span)
 	case hint.DontNeed:
 		fs.hints.wanted.cancel(f.node, advice.Span)
+	default:
+		f.hints.advice = advice
 	}
 	f.cached.Advise(advice.Kind, advice.Span)
 	return nil

@@ -1,7 +1,6 @@
 package fusefs
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -82,16 +81,14 @@ func (fs *fileSystem) setHint(n *node, name string, value []byte, flags int) err
 	}
 }
 
-// refuse logs the reason, which an errno cannot carry to the caller. That is
-// EINVAL unless the reason wraps another.
+// refuse logs the reason, which setfattr cannot show.
 func (fs *fileSystem) refuse(n *node, name string, reason error) error {
 	var path string
 	if paths := fs.nodes.paths(n); len(paths) > 0 {
 		path = paths[0]
 	}
 	fs.log.Warn("hint refused", "file", path, "attribute", name, "reason", reason)
-	errno, _ := errors.AsType[unix.Errno](reason)
-	return cmp.Or(errno, unix.EINVAL)
+	return refused(reason)
 }
 
 func (fs *fileSystem) setRangeHint(n *node, text string) error {

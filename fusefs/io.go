@@ -8,9 +8,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/latency"
 )
 
 func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.Status) {
+	defer fs.latency.caller.Read.Since(latency.Now())
 	f := fs.opened(in.NodeId)
 	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // only the kernel's own reads have none
 		f.inKernelCache.Store(true)
@@ -26,6 +28,7 @@ func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, f
 }
 
 func (fs *fileSystem) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse.Status {
+	defer fs.latency.caller.Write.Since(latency.Now())
 	f, off, n := fs.opened(in.NodeId), int64(in.Offset), int64(len(data))
 	unprivileged := in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0
 	if in.Flags&unix.O_DSYNC != 0 || !f.store.Reserved(off, n) || f.mayHavePrivileges(unprivileged) {
@@ -80,6 +83,7 @@ func (fs *fileSystem) retryWhenFull(op func() error) error {
 }
 
 func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	defer fs.latency.caller.Sync.Since(latency.Now())
 	const dataOnly = 1
 	f := fs.opened(in.NodeId)
 	err := f.cached.Sync(in.FsyncFlags&dataOnly != 0)

@@ -2,20 +2,21 @@ package fusefs
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"math"
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 
+	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/size"
 )
 
 // This file serves those who watch and run the mount.
@@ -23,31 +24,49 @@ import (
 // maxListedFiles is more than any screen shows, and keeps a listing near 1 MiB.
 const maxListedFiles = 2000
 
-func isOperator(uid uint32) bool { return uid == 0 || int(uid) == os.Geteuid() }
-
 func (fs *fileSystem) mountStats() report.Mount {
 	stats := fs.pool.Stats()
 	stats.PID, stats.Requests = os.Getpid(), fs.conn.Requests()
+	stats.MinCacheSize, stats.MaxCacheSize = fs.sizing.bounds()
+	stats.Latency = fs.latency.report()
 	return stats
 }
 
-func (fs *fileSystem) fileStats(limit int) []report.File {
+// filesBelow includes, for the root, the files that have no name left.
+func (fs *fileSystem) filesBelow(dir *node) []*file {
+	if dir == fs.nodes.root {
+		return fs.nodes.allFiles()
+	}
+	return fs.nodes.filesWithin(dir)
+}
+
+// fileStats describes up to limit visible files, those with the most pages first.
+func (fs *fileSystem) fileStats(dir *node, limit int, visible visibility) (stats []report.File) {
 	type ranked struct {
 		file         *file
 		pages, reads int64
 	}
 	var all []ranked
-	for _, f := range fs.nodes.allFiles() {
+	for _, f := range fs.filesBelow(dir) {
 		c := f.cached.Counters()
 		all = append(all, ranked{f, c.ResidentPages, c.Hits + c.Misses})
 	}
 	slices.SortFunc(all, func(a, b ranked) int {
 		return cmp.Or(cmp.Compare(b.pages, a.pages), cmp.Compare(b.reads, a.reads), cmp.Compare(a.file.id, b.file.id))
 	})
-	stats := make([]report.File, max(0, min(limit, len(all))))
-	for i := range stats {
-		stats[i] = all[i].file.cached.Stats()
-		stats[i].Path = all[i].file.String()
+	var prefix string
+	if paths := fs.nodes.paths(dir); len(paths) > 0 {
+		prefix = paths[0] + "/"
+	}
+	for _, r := range all {
+		if len(stats) >= limit {
+			break
+		}
+		if path := r.file.String(); visible(path) {
+			s := r.file.cached.Stats()
+			s.Path = strings.TrimPrefix(path, prefix)
+			stats = append(stats, s)
+		}
 	}
 	return stats
 }
@@ -65,60 +84,90 @@ func (fs *fileSystem) statsOf(n *node) ([]byte, error) {
 	return json.Marshal(f.cached.Stats())
 }
 
-// answer names files to the mount's operators only.
-func (fs *fileSystem) answer(topic control.Topic, uid uint32) ([]byte, error) {
-	switch {
-	case topic == control.TopicSync:
-		err := fs.syncAll()
-		if err == nil {
-			return nil, nil
+// answer serves a request of package control. The kernel has checked that the
+// caller may read the node.
+func (fs *fileSystem) answer(request control.Topic, in *fuse.InHeader) (answer []byte, err error) {
+	n := fs.nodes.get(in.NodeId)
+	view := func(encode func(visibility) ([]byte, error)) ([]byte, error) {
+		denied := fs.asViewer(in.Caller, func(visible visibility) { answer, err = encode(visible) })
+		return answer, cmp.Or(denied, err)
+	}
+	switch topic, argument := request.Split(); topic {
+	case control.TopicSync:
+		return fs.syncFor(in.Uid), nil
+	case control.TopicRemark:
+		return []byte(fs.remarks.take(in)), nil
+	case control.TopicLoad:
+		return nil, fs.loadStep(n, argument)
+	case control.TopicHints:
+		hints, err := fs.hintsInForce(n)
+		if err != nil {
+			return nil, err
 		}
-		if !isOperator(uid) {
-			err = errors.New("some files cannot be flushed; ask as root to see which")
-		}
-		return []byte(err.Error()), nil
-	case !isOperator(uid):
-		return nil, unix.EPERM
-	case topic == control.TopicFiles:
-		return control.EncodeFiles(fs.fileStats(maxListedFiles))
-	case topic == control.TopicSample:
-		files := map[uint64]*file{}
-		for _, f := range fs.nodes.allFiles() {
-			files[f.id] = f
-		}
-		return fs.sampler.Snapshot(func(id uint64) string {
-			if f := files[id]; f != nil {
-				return f.String()
-			}
-			return fmt.Sprintf("(gone %04x)", id&math.MaxUint16)
-		}), nil
+		return json.Marshal(hints)
+	case control.TopicFiles:
+		return view(func(v visibility) ([]byte, error) { return control.EncodeFiles(fs.fileStats(n, maxListedFiles, v)) })
+	case control.TopicDirectory:
+		return view(func(v visibility) ([]byte, error) { return json.Marshal(fs.sumBelow(n, v)) })
+	case control.TopicSample:
+		return view(fs.encodeSample)
 	}
 	return nil, unix.ENODATA
 }
 
-func (fs *fileSystem) cacheSize() []byte {
-	return strconv.AppendInt(nil, fs.pool.Stats().CacheSize, 10)
+// syncFor returns the text of a failure, which names files to operators only.
+func (fs *fileSystem) syncFor(uid uint32) []byte {
+	err := fs.syncAll()
+	if err == nil {
+		return nil
+	}
+	if !isOperator(uid) {
+		err = errors.New("some files cannot be flushed; ask as root to see which")
+	}
+	return []byte(err.Error())
 }
 
-func (fs *fileSystem) resize(text string, uid uint32) error {
-	if !isOperator(uid) {
-		return unix.EPERM
+func (fs *fileSystem) sumBelow(dir *node, visible visibility) (sum report.Directory) {
+	for _, f := range fs.filesBelow(dir) {
+		if visible(f.String()) {
+			sum.Add(f.cached.Counters(), f.cached.Size())
+		}
 	}
-	refuse := func(errno unix.Errno, cause error) error {
-		fs.log.Warn("the cache keeps its size", "reason", cause)
-		return errno
+	return sum
+}
+
+func (fs *fileSystem) encodeSample(visible visibility) ([]byte, error) {
+	files := map[uint64]*file{}
+	for _, f := range fs.nodes.allFiles() {
+		files[f.id] = f
 	}
-	bytes, err := size.Parse(text)
+	recent := fs.sampler.Sample(func(id uint64) string {
+		if f := files[id]; f != nil {
+			return f.sampledName(!fs.nodes.standing(f.node).named)
+		}
+		return ""
+	})
+	recent.Restrict(visible)
+	return recent.Encode()
+}
+
+// sampledName tells a deleted file from a later one of the same name.
+func (f *file) sampledName(deleted bool) string {
+	if name := f.String(); !deleted || name == "" {
+		return name
+	}
+	return f.String() + " (deleted)"
+}
+
+func (fs *fileSystem) loadStep(n *node, offset string) error {
+	off, err := strconv.ParseInt(offset, 10, 64)
+	if err != nil || off < 0 || off > math.MaxInt64-control.LoadStep || n.identity.Type != unix.S_IFREG {
+		return unix.EINVAL
+	}
+	f, err := fs.acquire(n, false)
 	if err != nil {
-		return refuse(unix.EINVAL, err)
+		return err
 	}
-	if err := mounting.CheckMemory(bytes); err != nil && bytes > fs.pool.Stats().CacheSize {
-		return refuse(unix.ENOMEM, err)
-	}
-	if err := fs.pool.Resize(bytes); err != nil {
-		errno, _ := errors.AsType[unix.Errno](err)
-		return refuse(cmp.Or(errno, unix.EINVAL), err)
-	}
-	fs.sampler.Resize(fs.pool.Stats().Frames)
-	return nil
+	defer fs.release(f)
+	return f.cached.Load(context.Background(), hint.Span{Start: off, End: off + control.LoadStep})
 }

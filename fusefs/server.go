@@ -20,6 +20,9 @@ import (
 // Options describes a mount. Only Cache.Size must be set.
 type Options struct {
 	Cache cache.Config
+	// MinCacheSize, unless it is 0, lets the cache shrink that far while the
+	// machine or the cgroup is short of memory.
+	MinCacheSize int64
 	// ConfigFile holds rules, TraceFile receives every read and write, and
 	// StateDir keeps the list of hot pages across mounts.
 	ConfigFile, TraceFile, StateDir string
@@ -50,9 +53,11 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	if err := fs.attach(dir, mountpoint, o.MountOptions); err != nil {
 		return nil, errors.Join(err, fs.close())
 	}
+	stopFollowing := fs.followMemory(o.MinCacheSize)
 	stopKeeping := fs.keepWarm(dir, o.StateDir)
 	return &Server{fs: fs, mountpoint: mountpoint, finish: sync.OnceValue(func() error {
 		<-fs.conn.Done()
+		stopFollowing()
 		stopKeeping()
 		defer fs.conn.Close()
 		return errors.Join(fs.syncAll(), fs.close())
@@ -108,4 +113,6 @@ func (s *Server) Wait() error { return s.finish() }
 func (s *Server) Stats() report.Mount { return s.fs.mountStats() }
 
 // Files describes up to limit files, those with the most pages first.
-func (s *Server) Files(limit int) []report.File { return s.fs.fileStats(limit) }
+func (s *Server) Files(limit int) []report.File {
+	return s.fs.fileStats(s.fs.nodes.root, limit, everything)
+}

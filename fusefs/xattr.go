@@ -19,7 +19,7 @@ const (
 	// maxXattr is the kernel's limit for a value and for the list of names.
 	maxXattr = 64 << 10
 	// statsSlack lets counters gain digits between asking for the size and the value.
-	statsSlack = 256
+	statsSlack = 1024
 )
 
 func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
@@ -35,8 +35,8 @@ func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string
 		}
 	case name == xattr.CacheSize && n == fs.nodes.root:
 		value = fs.cacheSize()
-	case strings.HasPrefix(name, control.Prefix) && n == fs.nodes.root:
-		value, err = fs.desk.Answer(name, in.Uid, func(topic control.Topic) ([]byte, error) { return fs.answer(topic, in.Uid) })
+	case strings.HasPrefix(name, control.Prefix):
+		value, err = fs.desk.Answer(name, in.Uid, func(topic control.Topic) ([]byte, error) { return fs.answer(topic, in) })
 	default:
 		value, err = fs.getHint(n, name)
 	}
@@ -87,9 +87,10 @@ func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 	n := fs.nodes.get(in.NodeId)
 	switch {
 	case name == xattr.CacheSize && n == fs.nodes.root:
-		return status(fs.resize(string(value), in.Uid))
+		warning, err := fs.resize(string(value), in.Uid)
+		return fs.remarks.answer(&in.InHeader, warning, err)
 	case strings.HasPrefix(name, xattr.Prefix):
-		return status(fs.setHint(n, name, value, int(in.Flags)))
+		return fs.remarks.answer(&in.InHeader, "", fs.setHint(n, name, value, int(in.Flags)))
 	}
 	if f := n.file.Load(); f != nil && name == capabilities {
 		defer f.lacksCapabilities.Store(false)
@@ -109,7 +110,7 @@ func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 func (fs *fileSystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	n := fs.nodes.get(in.NodeId)
 	if strings.HasPrefix(name, xattr.Prefix) {
-		return status(fs.removeHint(n, name))
+		return fs.remarks.answer(in, "", fs.removeHint(n, name))
 	}
 	return status(fs.changeXattr(n, func(path string) error { return unix.Removexattr(path, name) }))
 }

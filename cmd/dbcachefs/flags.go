@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/dbcachefs/dbcachefs/internal/memory"
 	"github.com/dbcachefs/dbcachefs/internal/size"
 )
 
@@ -17,8 +18,23 @@ func (f *sizeFlag) Set(text string) error {
 	return err
 }
 
-func (f *sizeFlag) String() string { return strings.ReplaceAll(size.Format(int64(*f)), " ", "") }
-func (f *sizeFlag) Type() string   { return "SIZE" }
+func (f *sizeFlag) String() string {
+	if f == nil || *f == 0 {
+		return "" // so that help names no default
+	}
+	return strings.ReplaceAll(size.Format(int64(*f)), " ", "")
+}
+
+func (f *sizeFlag) Type() string { return "SIZE" }
+
+// A cacheSizeFlag is a sizeFlag that also takes a share of the memory, such as 50%.
+type cacheSizeFlag struct{ *sizeFlag }
+
+func (f cacheSizeFlag) Set(text string) error {
+	n, err := memory.ParseCacheSize(text)
+	*f.sizeFlag = sizeFlag(n)
+	return err
+}
 
 // A choiceFlag takes one of a few words, in any letter case.
 type choiceFlag struct {

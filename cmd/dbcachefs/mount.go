@@ -51,7 +51,7 @@ func mountCommand() command {
 
 // mountSettings are the flags of mount.
 type mountSettings struct {
-	cacheSize, pageSize                    sizeFlag
+	cacheSize, minCacheSize, pageSize      sizeFlag
 	writeMode, policy, allocator, compress *choiceFlag
 	prefetch, daemon                       bool
 	config, stateDir, trace, logFile       string
@@ -65,7 +65,8 @@ func declareMountFlags(flags *pflag.FlagSet) *mountSettings {
 		cacheSize: 256 << 20, pageSize: minPageSize,
 		writeMode: oneOf("back", "through"), policy: policyFlag(), allocator: allocatorFlag(), compress: oneOf("auto", "on", "off"),
 	}
-	flags.Var(&s.cacheSize, "cache-size", "memory for plain, prefetched and compressed pages")
+	flags.Var(cacheSizeFlag{&s.cacheSize}, "cache-size", "memory for plain, prefetched and compressed pages; or a share, such as 50%")
+	flags.Var(cacheSizeFlag{&s.minCacheSize}, "min-cache-size", "let the cache shrink this far while memory is short, and grow back")
 	flags.Var(&s.pageSize, "page-size", "unit of caching, 4KiB to 64KiB; best the database's own")
 	flags.Var(s.writeMode, "write-mode", s.writeMode.usage("when writes go to the device"))
 	flags.Var(s.policy, "policy", s.policy.usage("which page leaves"))
@@ -114,6 +115,10 @@ func (s *mountSettings) check() error {
 	if s.cacheSize < minFrames*s.pageSize {
 		return usagef("a cache of %s holds fewer than %d pages; give --cache-size a larger value with a unit, such as 512M",
 			size.Format(int64(s.cacheSize)), minFrames)
+	}
+	if s.minCacheSize != 0 && (s.minCacheSize < minFrames*s.pageSize || s.minCacheSize > s.cacheSize) {
+		return usagef("--min-cache-size must be from %d pages to the --cache-size of %s; give it a unit, such as 512M",
+			minFrames, size.Format(int64(s.cacheSize)))
 	}
 	if _, _, err := net.SplitHostPort(s.metricsAddr); err != nil && s.metricsAddr != "" {
 		return usagef("--metrics-addr %q is not HOST:PORT; write it like 127.0.0.1:9477", s.metricsAddr)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -15,6 +16,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/dbcachefs/dbcachefs/fusefs"
+	"github.com/dbcachefs/dbcachefs/internal/memory"
 	"github.com/dbcachefs/dbcachefs/internal/metrics"
 	"github.com/dbcachefs/dbcachefs/internal/mounting"
 	"github.com/dbcachefs/dbcachefs/internal/warm"
@@ -23,7 +25,8 @@ import (
 // serve mounts dir, and returns once it is unmounted and flushed.
 func serve(s *mountSettings, dir, mountpoint string) error {
 	tuneRuntime()
-	if err := mounting.CheckMemory(int64(s.cacheSize)); err != nil {
+	limit := memory.Find().Lowest()
+	if err := limit.CheckCache(int64(s.cacheSize)); err != nil {
 		return err
 	}
 	output := newLogOutput()
@@ -35,6 +38,10 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 	}
 	if err := s.preparePaths(mount); err != nil {
 		return err
+	}
+	// Before the log is redirected, so that whoever mounts sees it.
+	if warning := limit.Warning(int64(cmp.Or(s.minCacheSize, s.cacheSize))); warning != "" {
+		log.Warn(warning)
 	}
 	if err := output.open(s.logFile); err != nil {
 		return err
@@ -53,7 +60,8 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 
 	signals := stopSignals()
 	server, err := fusefs.Mount(mount.Dir, mount.Mountpoint, fusefs.Options{
-		Cache: s.cacheConfig(), ConfigFile: s.config, TraceFile: s.trace, StateDir: s.stateDir,
+		Cache: s.cacheConfig(), MinCacheSize: int64(s.minCacheSize),
+		ConfigFile: s.config, TraceFile: s.trace, StateDir: s.stateDir,
 		MountOptions: s.options, Log: log,
 	})
 	if errors.Is(err, syscall.EWOULDBLOCK) {
@@ -111,10 +119,23 @@ func (s *mountSettings) preparePaths(mount mounting.Mount) (err error) {
 			return err
 		}
 	}
+	if isSameFile(s.logFile, s.config) || isSameFile(s.logFile, s.trace) {
+		return fmt.Errorf("--log-file would write into %s, which another flag names; choose another file", s.logFile)
+	}
 	if s.stateDir != "" {
 		return warm.PrepareDir(s.stateDir)
 	}
 	return nil
+}
+
+// isSameFile is true of two names of one regular file, which need not exist yet.
+func isSameFile(a, b string) bool {
+	first, err := os.Stat(a)
+	if err != nil {
+		return a != "" && a == b
+	}
+	second, _ := os.Stat(b)
+	return first.Mode().IsRegular() && os.SameFile(first, second)
 }
 
 // stopSignals catches whatever would otherwise end the daemon without a flush.

@@ -84,7 +84,8 @@ func mounted(t *testing.T, requests []trace.Request, stats report.Mount) *Worklo
 	for _, r := range requests {
 		sampler.Record(uint64(r.File), r.Stream, r.Offset, r.Length, r.Write)
 	}
-	s, err := sample.Decode(sampler.Snapshot(func(file uint64) string { return names[min(file, 2)] }))
+	encoded, _ := sampler.Sample(func(file uint64) string { return names[min(file, 2)] }).Encode()
+	s, err := sample.Decode(encoded)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,5 +1,5 @@
 // Package control carries the command's requests to a running mount. They travel
-// as reads of unlisted attributes of its root, so that there is no socket to
+// as reads of unlisted attributes of its files, so that there is no socket to
 // find or to guard, and the kernel vouches for who is asking.
 package control
 
@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -20,12 +21,25 @@ const Prefix = "user.dbcachefs.control."
 // Topic is what a request asks for.
 type Topic string
 
-// The topics.
+// The topics. All but the first two concern the file or directory that is asked.
 const (
-	TopicSync   Topic = "sync"   // answered by the text of an error, or by nothing
-	TopicFiles  Topic = "files"  // by the result of EncodeFiles
-	TopicSample Topic = "sample" // by an encoded sample of recent requests
+	TopicSync      Topic = "sync"      // answered by the text of an error, or by nothing
+	TopicSample    Topic = "sample"    // by an encoded sample of recent requests
+	TopicFiles     Topic = "files"     // by the result of EncodeFiles
+	TopicDirectory Topic = "directory" // by a report.Directory, as JSON
+	TopicHints     Topic = "hints"     // by a list of Hint, as JSON
+	TopicRemark    Topic = "remark"    // by the reason or warning of the thread's last change of an attribute
+	TopicLoad      Topic = "load"      // by nothing, once LoadStep bytes from the offset in its argument are loaded
 )
+
+// LoadStep takes a small part of a second, so that progress shows and an interrupt acts.
+const LoadStep = 4 << 20
+
+// Split parts a topic from its argument.
+func (t Topic) Split() (Topic, string) {
+	name, argument, _ := strings.Cut(string(t), ".")
+	return Topic(name), argument
+}
 
 const (
 	// maxValue is the kernel's limit for an attribute.
@@ -43,9 +57,10 @@ func Sync(mountpoint string) error {
 	return err
 }
 
-// Files describes the mount's files, those with the most pages first.
-func Files(mountpoint string) ([]report.File, error) {
-	answer, err := ask(mountpoint, TopicFiles)
+// Files describes the files below dir that the caller may see, those with the most
+// pages first. Their paths start from dir.
+func Files(dir string) ([]report.File, error) {
+	answer, err := ask(dir, TopicFiles)
 	if err != nil {
 		return nil, err
 	}
@@ -77,20 +92,37 @@ func EncodeFiles(files []report.File) ([]byte, error) {
 // Sample returns the mount's sample of its recent requests.
 func Sample(mountpoint string) ([]byte, error) { return ask(mountpoint, TopicSample) }
 
-func ask(mountpoint string, topic Topic) ([]byte, error) {
+// Directory sums up the files below dir that the caller may see.
+func Directory(dir string) (sum report.Directory, err error) {
+	answer, err := ask(dir, TopicDirectory)
+	if err == nil {
+		err = json.Unmarshal(answer, &sum)
+	}
+	return sum, err
+}
+
+// Load returns once LoadStep bytes of a file, from off on, have been brought into the cache.
+func Load(path string, off int64) error {
+	_, err := ask(path, Topic(fmt.Sprint(TopicLoad, ".", off)))
+	return err
+}
+
+func ask(path string, topic Topic) ([]byte, error) {
 	var answer []byte
 	part := make([]byte, maxValue)
 	for name := Prefix + string(topic); ; {
-		n, err := unix.Getxattr(mountpoint, name, part)
+		n, err := unix.Getxattr(path, name, part)
 		switch {
 		case errors.Is(err, unix.EINTR):
 			continue
 		case errors.Is(err, unix.EPERM):
-			return nil, fmt.Errorf("only root and the user who mounted %s may see its files: %w", mountpoint, err)
+			return nil, fmt.Errorf("only root and the user who mounted %s may see its files: %w", path, err)
+		case errors.Is(err, unix.ENODATA):
+			return nil, fmt.Errorf("the daemon that serves %s is older than this command; mount again: %w", path, err)
 		case err != nil:
-			return nil, fmt.Errorf("ask the mount on %s: %w", mountpoint, err)
+			return nil, fmt.Errorf("%s: %w", path, err)
 		case n < ticketSize:
-			return nil, fmt.Errorf("%s is not the root of a dbcachefs mount", mountpoint)
+			return nil, fmt.Errorf("%s is not on a dbcachefs mount", path)
 		}
 		answer = append(answer, part[ticketSize:n]...)
 		ticket := binary.LittleEndian.Uint64(part)

@@ -2,6 +2,7 @@ package control
 
 import (
 	"encoding/binary"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -9,8 +10,13 @@ import (
 	"time"
 )
 
-// patience is how long the rest of an answer waits to be fetched.
-const patience = 30 * time.Second
+const (
+	// patience is how long the rest of an answer waits to be fetched.
+	patience = 30 * time.Second
+	// maxPending bounds the memory that one user's unfetched answers take. A
+	// command has one at a time.
+	maxPending = 8
+)
 
 // Desk is the mount's side. The zero value is ready.
 type Desk struct {
@@ -49,6 +55,15 @@ func (d *Desk) keep(r remainder) (ticket uint64) {
 	defer d.mu.Unlock()
 	if d.pending == nil {
 		d.pending = map[uint64]remainder{}
+	}
+	var theirs []uint64
+	for ticket, other := range d.pending {
+		if other.uid == r.uid {
+			theirs = append(theirs, ticket)
+		}
+	}
+	if len(theirs) >= maxPending {
+		delete(d.pending, slices.Min(theirs))
 	}
 	d.issued++
 	ticket, uid := d.issued, r.uid

@@ -32,3 +32,15 @@ func TestLongAnswerComesInPartsToItsAskerOnly(t *testing.T) {
 		t.Errorf("got %d bytes of %d, and %d parts are left", len(got), len(want), len(desk.pending))
 	}
 }
+
+func TestUnfetchedAnswersAreBoundedForEachUser(t *testing.T) {
+	var desk Desk
+	for i := range 10 * maxPending {
+		if _, err := desk.Answer(Prefix+string(TopicFiles), uint32(i%2), func(Topic) ([]byte, error) { return make([]byte, maxValue), nil }); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if len(desk.pending) != 2*maxPending {
+		t.Errorf("%d answers wait, want %d for each of two users", len(desk.pending), maxPending)
+	}
+}

@@ -111,13 +111,16 @@ func isUnit(word string) bool {
 func FormatRanges(ranges []hint.Range) string {
 	lines := make([]string, len(ranges))
 	for i, r := range ranges {
-		length := r.End - r.Start
-		if r.End == hint.Whole.End {
-			length = 0
-		}
-		lines[i] = fmt.Sprintf("%d %d %s", r.Start, length, formatAction(r))
+		lines[i] = formatSpan(r.Span) + " " + formatAction(r)
 	}
 	return strings.Join(lines, "\n")
+}
+
+func formatSpan(span hint.Span) string {
+	if span.End == hint.Whole.End {
+		return fmt.Sprint(span.Start, 0)
+	}
+	return fmt.Sprint(span.Start, span.End-span.Start)
 }
 
 func formatAction(r hint.Range) string {
@@ -139,6 +142,14 @@ func formatAction(r hint.Range) string {
 type Advice struct {
 	Kind hint.Advice
 	Span hint.Span
+}
+
+// String writes what ParseAdvice reads.
+func (a Advice) String() string {
+	if a.Span == hint.Whole {
+		return adviceNames[a.Kind]
+	}
+	return adviceNames[a.Kind] + " " + formatSpan(a.Span)
 }
 
 // ParseAdvice reads the advice hint.

@@ -45,6 +45,8 @@ var counterFamilies = []family[report.Counters]{
 
 var mountFamilies = []family[report.Mount]{
 	{"cache_size_bytes", "Size of the cache.", func(m *report.Mount) int64 { return m.CacheSize }},
+	{"min_cache_size_bytes", "Size to which the cache may shrink while memory is short.", func(m *report.Mount) int64 { return m.MinCacheSize }},
+	{"max_cache_size_bytes", "Size of the cache while memory is not short.", func(m *report.Mount) int64 { return m.MaxCacheSize }},
 	{"page_size_bytes", "Size of a page and of a frame.", func(m *report.Mount) int64 { return int64(m.PageSize) }},
 	{"frames", "Frames in the pool.", func(m *report.Mount) int64 { return int64(m.Frames) }},
 	{"free_frames", "Frames that hold nothing.", func(m *report.Mount) int64 { return int64(m.FreeFrames) }},
@@ -65,6 +67,10 @@ func (e *exposition) begin(name, help string) {
 	if strings.HasSuffix(name, "_total") {
 		kind = "counter"
 	}
+	e.beginKind(name, help, kind)
+}
+
+func (e *exposition) beginKind(name, help, kind string) {
 	e.name = "dbcachefs_" + name
 	fmt.Fprintf(e, "# HELP %s %s\n# TYPE %s %s\n", e.name, help, e.name, kind)
 }
@@ -102,8 +108,30 @@ func render(mount report.Mount, files []report.File) []byte {
 	for _, operation := range slices.Sorted(maps.Keys(mount.Requests)) {
 		e.sample(float64(mount.Requests[operation]), label("operation", operation))
 	}
+	e.addHistograms("request_duration_seconds", "Time that the daemon took to answer a caller.", mount.Latency.Caller)
+	e.addHistograms("backing_duration_seconds", "Time that the device took to answer the daemon.", mount.Latency.Volume)
 	e.addFiles(files)
 	return e.Bytes()
+}
+
+func (e *exposition) addHistograms(name, help string, times report.Operations) {
+	e.beginKind(name, help, "histogram")
+	family := e.name
+	add := func(operation string, h report.Histogram) {
+		operation = label("operation", operation)
+		e.name = family + "_bucket"
+		for _, b := range h.Buckets {
+			e.sample(float64(b.Count), operation, label("le", strconv.FormatFloat(b.Seconds, 'g', -1, 64)))
+		}
+		e.sample(float64(h.Count), operation, label("le", "+Inf"))
+		e.name = family + "_sum"
+		e.sample(h.Seconds, operation)
+		e.name = family + "_count"
+		e.sample(float64(h.Count), operation)
+	}
+	add("read", times.Read)
+	add("write", times.Write)
+	add("sync", times.Sync)
 }
 
 func (e *exposition) addFiles(files []report.File) {

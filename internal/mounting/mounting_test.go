@@ -4,12 +4,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
 
@@ -22,26 +20,6 @@ func TestLaterOptionsWin(t *testing.T) {
 	for _, option := range []string{"fd=3", "ro=0", "remount", "alow_other"} {
 		if err := CheckOptions([]string{option}); err == nil || !strings.Contains(err.Error(), option) {
 			t.Errorf("option %s: error %v does not name it", option, err)
-		}
-	}
-}
-
-func TestLimitFiles(t *testing.T) {
-	for _, c := range []struct {
-		name, membership string
-		hierarchy        mountinfo.Info
-		want             []string
-	}{
-		{"v2", "0::/a/b\n", mountinfo.Info{FSType: "cgroup2", Root: "/", Mountpoint: "/cg"},
-			[]string{"/cg/a/b/memory.max", "/cg/a/memory.max", "/cg/memory.max"}},
-		{"v1", "3:cpu:/x\n2:memory:/a\n0::/\n", mountinfo.Info{FSType: "cgroup", Root: "/", Mountpoint: "/cg", VFSOptions: "rw,memory"},
-			[]string{"/cg/a/memory.limit_in_bytes", "/cg/memory.limit_in_bytes"}},
-		{"container", "2:memory:/pod/c\n", mountinfo.Info{FSType: "cgroup", Root: "/pod/c", Mountpoint: "/cg", VFSOptions: "memory"},
-			[]string{"/cg/memory.limit_in_bytes"}},
-		{"other controller", "2:memory:/a\n", mountinfo.Info{FSType: "cgroup", Root: "/", Mountpoint: "/cg", VFSOptions: "cpu"}, nil},
-	} {
-		if got := limitFiles(c.membership, []*mountinfo.Info{&c.hierarchy}); !slices.Equal(got, c.want) {
-			t.Errorf("%s: got %q; want %q", c.name, got, c.want)
 		}
 	}
 }

@@ -38,6 +38,10 @@ type Mount struct {
 	PID        int    `json:"pid"`
 	// ScarceReads is set while the device is so slow that few reads matter more than few pages.
 	ScarceReads bool `json:"scarce_reads"`
+	// CacheSize moves between these two while memory is short. They are equal if it may not.
+	MinCacheSize int64   `json:"min_cache_size"`
+	MaxCacheSize int64   `json:"max_cache_size"`
+	Latency      Latency `json:"latency"`
 	// Requests counts FUSE requests by operation.
 	Requests map[string]int64 `json:"requests,omitempty"`
 }
@@ -81,6 +85,8 @@ type Tree struct {
 	Lookup         Interval `json:"lookup_misses"`
 	Insert         Interval `json:"insert_misses"`
 	Delete         Interval `json:"delete_misses"`
+	// ExpectedLookup is the average, if lookups spread evenly over the file.
+	ExpectedLookup float64 `json:"expected_lookup_misses"`
 }
 
 // Interval is a best and a worst case.

@@ -33,11 +33,16 @@ func (s Set) Empty() bool { return len(s.rules) == 0 }
 // Match returns the hints for a file, named from the mount's root without a
 // leading slash. A rule that matches a directory holds for all below it. For
 // each hint the nearest match wins, and of equally near ones the last.
-func (s Set) Match(file string) Hints {
+func (s Set) Match(file string) Hints { return s.match(file, false) }
+
+// MatchDirectory returns the hints that a directory hands down.
+func (s Set) MatchDirectory(dir string) Hints { return s.match(dir, true) }
+
+func (s Set) match(file string, isDirectory bool) Hints {
 	var found Hints
 	for name := file; name != "." && name != "/"; name = path.Dir(name) {
 		for _, r := range slices.Backward(s.rules) {
-			if slices.ContainsFunc(r.globs, func(g glob) bool { return g.matches(name, name != file) }) {
+			if slices.ContainsFunc(r.globs, func(g glob) bool { return g.matches(name, isDirectory || name != file) }) {
 				found.fillFrom(r.Hints)
 			}
 		}

@@ -13,6 +13,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // version changes with the encoding: the daemon may be older than the command.
@@ -24,6 +25,7 @@ type Sample struct {
 	Shift    int
 	Seconds  float64 // the time that it covers
 	Files    []File
+	Hidden   int   // the files that Restrict took out
 	Refs     []Ref `json:"-"`
 }
 
@@ -72,6 +74,25 @@ func (c Counts) Plus(other Counts) Counts {
 	c.Writes += other.Writes
 	c.ReadRequests += other.ReadRequests
 	return c
+}
+
+// Restrict takes out the files that are not to be kept, with their references.
+func (s *Sample) Restrict(keep func(name string) bool) {
+	var kept []File
+	renumbered := make([]int32, len(s.Files))
+	for i, f := range s.Files {
+		if keep(string(f.Name)) {
+			renumbered[i], kept = int32(len(kept)), append(kept, f)
+			continue
+		}
+		if renumbered[i] = -1; f.Counts != (Counts{}) {
+			s.Hidden++
+		}
+	}
+	for i := range s.Refs {
+		s.Refs[i].File = renumbered[s.Refs[i].File]
+	}
+	s.Files, s.Refs = kept, slices.DeleteFunc(s.Refs, func(ref Ref) bool { return ref.File < 0 })
 }
 
 // Encode returns a version byte, a line of JSON, and the references.

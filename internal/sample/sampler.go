@@ -1,6 +1,7 @@
 package sample
 
 import (
+	"cmp"
 	"math/bits"
 	"slices"
 	"sync"
@@ -19,10 +20,11 @@ const (
 
 	// Files beyond the limit share the first entry. Each starts at one of
 	// otherStarts offsets there, otherSpan pages apart.
-	otherFiles  = 0
-	otherName   = "(other files)"
-	otherStarts = 1 << 20
-	otherSpan   = 1 << 24
+	otherFiles   = 0
+	otherName    = "(other files)"
+	namelessName = "(a deleted file)"
+	otherStarts  = 1 << 20
+	otherSpan    = 1 << 24
 )
 
 // Sampler builds a Sample. When full it halves its sampling rate, and once that
@@ -45,6 +47,7 @@ type Sampler struct {
 
 type tracked struct {
 	id         uint64
+	lastName   string // given by Retire
 	old, young Counts
 }
 
@@ -204,8 +207,18 @@ func (s *Sampler) forgetOld() {
 	}
 }
 
+// Retire keeps the name of a file that the caller is about to forget, for as long
+// as the sample has references to it.
+func (s *Sampler) Retire(file uint64, name string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if i, tracked := s.index[file]; tracked {
+		s.files[i].lastName = name
+	}
+}
+
 // Sample returns a copy of what has been gathered. It calls name, without any
-// lock held, for each file's path.
+// lock held, for each file's path, and takes "" to mean a retired file.
 func (s *Sampler) Sample(name func(file uint64) string) *Sample {
 	s.mu.Lock()
 	out := &Sample{PageSize: int(s.pageSize), Shift: s.shift, Refs: slices.Clone(s.refs)}
@@ -217,15 +230,9 @@ func (s *Sampler) Sample(name func(file uint64) string) *Sample {
 	for i, f := range files {
 		label := otherName
 		if i != otherFiles {
-			label = name(f.id)
+			label = cmp.Or(name(f.id), f.lastName, namelessName)
 		}
 		out.Files = append(out.Files, File{Name: []byte(label), Counts: f.old.Plus(f.young)})
 	}
 	return out
-}
-
-// Snapshot returns the sample in the form that Decode reads.
-func (s *Sampler) Snapshot(name func(file uint64) string) []byte {
-	data, _ := s.Sample(name).Encode() // fails only for types that a Sample does not hold
-	return data
 }

@@ -14,7 +14,7 @@ const prefixes = "KMGTP"
 // Parse reads forms such as 4096, 512M, 512MB, "512 MiB" and 1.5g. A fraction
 // of a unit is rounded down to whole bytes.
 func Parse(text string) (int64, error) {
-	trimmed := strings.TrimSpace(strings.TrimPrefix(text, "\ufeff"))
+	trimmed := Trim(text)
 	unit := strings.TrimLeft(trimmed, "0123456789.")
 	number, isNumber := new(big.Rat).SetString(strings.TrimSuffix(trimmed, unit))
 	scale, isUnit := unitBytes(strings.ToUpper(strings.TrimSpace(unit)))
@@ -27,6 +27,9 @@ func Parse(text string) (int64, error) {
 	}
 	return bytes.Int64(), nil
 }
+
+// Trim drops what editors and shells put around a size.
+func Trim(text string) string { return strings.TrimSpace(strings.TrimPrefix(text, "\ufeff")) }
 
 func unitBytes(unit string) (int64, bool) {
 	if unit == "" || unit == "B" {

@@ -1,0 +1,39 @@
+package fusefs
+
+import (
+	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/latency"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+)
+
+// latencies are the times of the kernel's requests, and of the daemon's own to the volume.
+type latencies struct{ caller, volume latency.Operations }
+
+func (l *latencies) report() report.Latency {
+	return report.Latency{Caller: l.caller.Report(), Volume: l.volume.Report()}
+}
+
+// timedStore times what the pool asks of a backing file.
+type timedStore struct {
+	*backing.File
+	times *latency.Operations
+}
+
+func (fs *fileSystem) timed(store *backing.File) timedStore {
+	return timedStore{store, &fs.latency.volume}
+}
+
+func (s timedStore) ReadAt(bufs [][]byte, off int64) (int, error) {
+	defer s.times.Read.Since(latency.Now())
+	return s.File.ReadAt(bufs, off)
+}
+
+func (s timedStore) WriteAt(bufs [][]byte, off int64) (int, error) {
+	defer s.times.Write.Since(latency.Now())
+	return s.File.WriteAt(bufs, off)
+}
+
+func (s timedStore) Sync(dataOnly bool) error {
+	defer s.times.Sync.Since(latency.Now())
+	return s.File.Sync(dataOnly)
+}

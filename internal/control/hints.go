@@ -1,0 +1,54 @@
+package control
+
+import (
+	"encoding/json"
+	"errors"
+	"runtime"
+
+	"golang.org/x/sys/unix"
+)
+
+// Source is what gave a hint.
+type Source string
+
+// The sources.
+const (
+	FromAttribute Source = "attribute"
+	FromRule      Source = "rule"
+)
+
+// A Hint is one that holds for a file or directory.
+type Hint struct {
+	Name     string `json:"name"`
+	Value    string `json:"value"`
+	Source   Source `json:"source"`
+	LevelsUp int    `json:"levels_up"` // to the directory with the attribute; 0 for its own
+}
+
+// Hints lists those that hold for path.
+func Hints(path string) (hints []Hint, err error) {
+	answer, err := ask(path, TopicHints)
+	if err == nil {
+		err = json.Unmarshal(answer, &hints)
+	}
+	return hints, err
+}
+
+// Set sets an attribute, or removes it given "". A refusal comes back with the
+// daemon's reason, and a success may come with its warning.
+func Set(path, name, value string) (warning string, err error) {
+	runtime.LockOSThread() // the daemon keeps its remark for this thread
+	defer runtime.UnlockOSThread()
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		if value != "" {
+			err = unix.Setxattr(path, name, []byte(value), 0)
+		} else if err = unix.Removexattr(path, name); errors.Is(err, unix.ENODATA) {
+			err = nil
+		}
+	}
+	remark, _ := ask(path, TopicRemark) // without one, the errno has to do
+	if err != nil && len(remark) > 0 {
+		return "", errors.New(string(remark))
+	}
+	return string(remark), err
+}
