@@ -3,6 +3,7 @@ package cache
 import (
 	"sync"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
@@ -22,7 +23,7 @@ type File struct {
 	changed  sync.Cond
 	index    int32 // in Pool.files
 	replace  *replace.File
-	pages    list
+	pages    pagetable.List
 	size     int64
 	stored   int64 // the store's size, which lags while appended pages are dirty
 	counters report.Counters
@@ -53,12 +54,12 @@ func (p *Pool) Add(id uint64, store Store, size int64) *File {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	f.replace = p.replace.AddFile(id)
-	if len(p.vacant) == 0 {
-		p.vacant = append(p.vacant, int32(len(p.files)))
-		p.files = append(p.files, nil)
+	if last := len(p.vacant) - 1; last >= 0 {
+		f.index, p.vacant = p.vacant[last], p.vacant[:last]
+		p.files[f.index] = f
+	} else {
+		f.index, p.files = int32(len(p.files)), append(p.files, f)
 	}
-	f.index = pop(&p.vacant)
-	p.files[f.index] = f
 	return f
 }
 

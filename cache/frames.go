@@ -1,6 +1,18 @@
 package cache
 
+import "github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+
 // This file finds frames for pages and takes them back. Pool.mu is held throughout.
+
+// The pool's queues, of which a page is on at most one.
+const (
+	noQueue    pagetable.QueueID = iota
+	looseQueue                   // lingering pages
+	hotQueue                     // the clean pages that were used last, which stay plain
+	plainQueue                   // older ones, which the tier may take
+	twinQueue                    // pages that are both plain and compressed
+	queueCount
+)
 
 func (p *Pool) spareFrames() int {
 	return min(spareBytes/p.config.PageSize, p.frames/4)
@@ -8,7 +20,7 @@ func (p *Pool) spareFrames() int {
 
 // freeFrames is negative for a while after the pool or its share has shrunk.
 func (p *Pool) freeFrames() int {
-	return p.frames - p.tierOverhead() - p.arena.inUse() + min(p.looseFrames, p.spareFrames())
+	return p.frames - p.tierOverhead() - p.arena.InUse() + min(p.looseFrames, p.spareFrames())
 }
 
 // memoryLimit is how many frames may be backed by memory.
@@ -20,7 +32,7 @@ func (p *Pool) makeRoom(f *File, loose bool) bool {
 	if loose {
 		for p.looseFrames >= p.spareFrames() && p.dropLingering() {
 		}
-		if p.looseFrames < p.spareFrames() && p.arena.inUse() < p.memoryLimit() {
+		if p.looseFrames < p.spareFrames() && p.arena.InUse() < p.memoryLimit() {
 			return true
 		}
 	}
@@ -48,7 +60,7 @@ func (p *Pool) reclaim(needy *File) bool {
 	if !ok {
 		return p.dropLingering()
 	}
-	f := p.files[p.table.at(slot).file]
+	f := p.files[p.table.At(slot).File]
 	f.counters.Evictions++
 	p.counters.Evictions++
 	p.packer.evictions++
@@ -67,11 +79,11 @@ func (p *Pool) anyFileWithPages() *File {
 }
 
 func (p *Pool) dropLingering() bool {
-	slot := p.queues[looseQueue].head
+	slot := p.queues[looseQueue].Head
 	if slot == 0 {
 		return false
 	}
-	p.files[p.table.at(slot).file].drop(slot)
+	p.files[p.table.At(slot).File].drop(slot)
 	return true
 }
 
@@ -87,31 +99,32 @@ func (p *Pool) awaitRoom(r *Request) error {
 	return nil
 }
 
-func (p *Pool) giveFrame(e *entry) {
-	e.frame = p.arena.take()
+func (p *Pool) giveFrame(e *pagetable.Entry) {
+	e.Frame = p.arena.Take()
 	p.considerPrefault()
-	if !e.is(managed) {
+	if !e.Is(pagetable.Managed) {
 		p.looseFrames++
 	}
 }
 
-func (p *Pool) takeFrameBack(e *entry) {
-	if !e.is(managed) {
+func (p *Pool) takeFrameBack(e *pagetable.Entry) {
+	if !e.Is(pagetable.Managed) {
 		p.looseFrames--
 	}
-	p.arena.put(e.frame)
-	e.frame = 0
-	p.arena.release(p.memoryLimit())
+	p.table.Retract(e)
+	p.arena.Put(e.Frame)
+	e.Frame = 0
+	p.arena.Release(p.memoryLimit())
 	p.roomMade.Broadcast()
 }
 
 // enqueue makes a page the youngest of a queue, or takes it off with noQueue.
-func (p *Pool) enqueue(slot int32, queue queueID) {
-	e := p.table.at(slot)
-	if e.queue != noQueue {
-		p.table.unlink(&p.queues[e.queue], byAge, slot)
+func (p *Pool) enqueue(slot int32, queue pagetable.QueueID) {
+	e := p.table.At(slot)
+	if e.Queue != noQueue {
+		p.table.Unlink(&p.queues[e.Queue], pagetable.ByAge, slot)
 	}
-	if e.queue = queue; queue != noQueue {
-		p.table.push(&p.queues[queue], byAge, slot)
+	if e.Queue = queue; queue != noQueue {
+		p.table.Push(&p.queues[queue], pagetable.ByAge, slot)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"syscall"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
@@ -109,7 +110,7 @@ func (f *File) adviceFor(span hint.Span, write bool) hint.Advice {
 
 func (f *File) evict(span hint.Span, evenPinned bool) {
 	for slot := range f.resident(span) {
-		if evenPinned || !f.pool.table.at(slot).is(hintPinned) {
+		if evenPinned || !f.pool.table.At(slot).Is(pagetable.HintPinned) {
 			f.withdraw(slot)
 			f.expel(slot)
 		}
@@ -160,12 +161,12 @@ func (f *File) claimPins(pages int64) {
 func (f *File) rehint(span hint.Span) {
 	p := f.pool
 	for slot := range f.resident(span) {
-		e := p.table.at(slot)
-		if !e.is(managed) {
+		e := p.table.At(slot)
+		if !e.Is(pagetable.Managed) {
 			continue
 		}
 		p.replace.Rehint(slot, f.resolveHint(e))
-		if e.is(hintPinned) && e.frame == 0 && e.pins == 0 {
+		if e.Is(pagetable.HintPinned) && e.Frame == 0 && e.Pins == 0 {
 			f.drop(slot) // pinned pages are plain: Load brings it back
 		} else {
 			f.settle(slot)
@@ -174,32 +175,32 @@ func (f *File) rehint(span hint.Span) {
 }
 
 // wantedHint is what the hints ask for a page, whatever the limit of pins.
-func (f *File) wantedHint(e *entry) hint.Page {
-	h := hint.Page{Priority: f.hints.Priority, Level: e.level, Pinned: f.hints.Pin, Weight: f.hints.Weight}
+func (f *File) wantedHint(e *pagetable.Entry) hint.Page {
+	h := hint.Page{Priority: f.hints.Priority, Level: e.Level, Pinned: f.hints.Pin, Weight: f.hints.Weight}
 	if len(f.ranges) > 0 {
-		f.ranges.applyTo(&h, hint.Span{Start: f.pool.offsetOf(e.page), End: f.pool.offsetOf(e.page + 1)})
+		f.ranges.applyTo(&h, hint.Span{Start: f.pool.offsetOf(e.Page), End: f.pool.offsetOf(e.Page + 1)})
 	}
 	return h
 }
 
 // resolveHint works out a managed page's hint. A pinned file that has grown
 // past the limit gets no further pins.
-func (f *File) resolveHint(e *entry) hint.Page {
+func (f *File) resolveHint(e *pagetable.Entry) hint.Page {
 	p, h := f.pool, f.wantedHint(e)
-	h.Pinned = h.Pinned && (e.is(hintPinned) || p.counters.PinnedPages < pinLimit(p.frames))
+	h.Pinned = h.Pinned && (e.Is(pagetable.HintPinned) || p.counters.PinnedPages < pinLimit(p.frames))
 	f.setHintPinned(e, h.Pinned)
 	return h
 }
 
-func (f *File) setHintPinned(e *entry, pinned bool) {
-	if pinned == e.is(hintPinned) {
+func (f *File) setHintPinned(e *pagetable.Entry, pinned bool) {
+	if pinned == e.Is(pagetable.HintPinned) {
 		return
 	}
 	change := int64(-1)
 	if pinned {
 		change = 1
 	}
-	e.flags = (e.flags ^ hintPinned) &^ packing
+	e.Flags = (e.Flags ^ pagetable.HintPinned) &^ pagetable.Packing
 	f.counters.PinnedPages += change
 	f.pool.counters.PinnedPages += change
 }

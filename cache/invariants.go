@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"fmt"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
@@ -14,50 +15,50 @@ const checkedPages = 1024
 
 // checkFile panics if the pool's or the file's bookkeeping breaks a rule.
 func (p *Pool) checkFile(f *File) {
-	if p.table.issued > checkedPages || f.removed() {
+	if p.table.Issued() > checkedPages || f.removed() {
 		return
 	}
 	var own report.Counters
-	for slot := f.pages.head; slot != 0; slot = p.table.at(slot).links[byFile].next {
-		e := p.table.at(slot)
+	for slot := f.pages.Head; slot != 0; slot = p.table.After(pagetable.ByFile, slot) {
+		e := p.table.At(slot)
 		must := func(holds bool, rule string) {
 			if !holds {
-				panic(fmt.Sprintf("cache: %s: %+v", rule, *e))
+				panic(fmt.Sprintf("cache: %s: %+v", rule, e))
 			}
 		}
-		_, listed := f.dirty[e.page]
-		must(p.table.find(f.index, e.page) == slot, "a page is missing from the table")
-		must(listed == (e.dirty != 0), "the dirty set disagrees with the page")
-		must(e.frame != 0 || e.is(packed), "a page has no bytes")
-		must(e.dirty == 0 || e.frame != 0 && !e.is(packed|packing|loading), "a dirty page is not plain")
-		must(!e.is(writing) || e.dirty != 0, "a clean page is being written")
-		must(!e.is(loading) || e.pins > 0, "a loading page has no pin")
-		must(e.pins == 0 || f.inside > 0, "a pin is held outside the gate")
-		must(e.queue == noQueue || e.pins == 0 && e.dirty == 0, "a page in use is queued")
-		must(e.is(managed|lingering) || e.pins > 0 || e.dirty != 0, "a loose page has no reason to stay")
-		if !p.config.Simulated && e.frame != 0 && !e.is(loading) {
-			must(p.offsetOf(e.page) < f.size, "a page lies past the end of the file")
-			tail := p.arena.bytes(e.frame)[min(f.size-p.offsetOf(e.page), int64(p.config.PageSize)):]
+		_, listed := f.dirty[e.Page]
+		must(p.table.Find(f.index, e.Page) == slot, "a page is missing from the table")
+		must(listed == (e.Dirty != 0), "the dirty set disagrees with the page")
+		must(e.Frame != 0 || e.Is(pagetable.Packed), "a page has no bytes")
+		must(e.Dirty == 0 || e.Frame != 0 && !e.Is(pagetable.Packed|pagetable.Packing|pagetable.Loading), "a dirty page is not plain")
+		must(!e.Is(pagetable.Writing) || e.Dirty != 0, "a clean page is being written")
+		must(!e.Is(pagetable.Loading) || e.Pins > 0, "a loading page has no pin")
+		must(e.Pins == 0 || f.inside > 0, "a pin is held outside the gate")
+		must(e.Queue == noQueue || e.Pins == 0 && e.Dirty == 0, "a page in use is queued")
+		must(e.Is(pagetable.Managed|pagetable.Lingering) || e.Pins > 0 || e.Dirty != 0, "a loose page has no reason to stay")
+		if !p.config.Simulated && e.Frame != 0 && !e.Is(pagetable.Loading) {
+			must(p.offsetOf(e.Page) < f.size, "a page lies past the end of the file")
+			tail := p.arena.Bytes(e.Frame)[min(f.size-p.offsetOf(e.Page), int64(p.config.PageSize)):]
 			must(len(bytes.Trim(tail, "\x00")) == 0, "bytes past the end of the file are not zero")
 		}
-		own.ResidentPages += count(e.is(managed))
-		own.DirtyPages += count(e.dirty != 0)
-		own.PinnedPages += count(e.is(hintPinned))
-		own.CompressedPages += count(e.is(packed))
+		own.ResidentPages += count(e.Is(pagetable.Managed))
+		own.DirtyPages += count(e.Dirty != 0)
+		own.PinnedPages += count(e.Is(pagetable.HintPinned))
+		own.CompressedPages += count(e.Is(pagetable.Packed))
 	}
 	if c := f.counters; own.ResidentPages != c.ResidentPages || own.DirtyPages != c.DirtyPages ||
 		own.PinnedPages != c.PinnedPages || own.CompressedPages != c.CompressedPages {
 		panic(fmt.Sprintf("cache: counted %+v, but recorded %+v", own, c))
 	}
 	var frames, loose int64
-	for slot := int32(1); slot <= p.table.issued; slot++ {
-		e := p.table.at(slot)
-		frames += count(e.frame != 0)
-		loose += count(e.frame != 0 && !e.is(managed))
+	for slot := int32(1); slot <= p.table.Issued(); slot++ {
+		e := p.table.At(slot)
+		frames += count(e.Frame != 0)
+		loose += count(e.Frame != 0 && !e.Is(pagetable.Managed))
 	}
-	if int(frames)+p.packer.store.Frames() != p.arena.inUse() || int(loose) != p.looseFrames {
+	if int(frames)+p.packer.store.Frames() != p.arena.InUse() || int(loose) != p.looseFrames {
 		panic(fmt.Sprintf("cache: pages hold %d frames (%d loose) and the tier %d, but %d are in use (%d loose)",
-			frames, loose, p.packer.store.Frames(), p.arena.inUse(), p.looseFrames))
+			frames, loose, p.packer.store.Frames(), p.arena.InUse(), p.looseFrames))
 	}
 }
 

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/btree"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
@@ -23,11 +24,11 @@ type plainBytes File
 
 func (f *plainBytes) Bytes(off int64) []byte {
 	p := f.pool
-	e := p.table.at(p.table.find(f.index, off>>p.pageShift))
-	if e.frame == 0 || e.is(loading) {
+	e := p.table.At(p.table.Find(f.index, off>>p.pageShift))
+	if e.Frame == 0 || e.Is(pagetable.Loading) {
 		return nil
 	}
-	return p.arena.bytes(e.frame)[off-p.offsetOf(e.page):]
+	return p.arena.Bytes(e.Frame)[off-p.offsetOf(e.Page):]
 }
 
 // learnLevels is called after the pages [first, end) were read from the store or
@@ -44,7 +45,7 @@ func (f *File) learnLevels(first, end int64) {
 		if l.forest = p.trees.Recognize((*plainBytes)(f), p.offsetOf(first)); l.forest == nil {
 			return
 		}
-		l.stale = f.pages.len
+		l.stale = f.pages.Len
 	}
 	for page := first; page < end; {
 		page = f.label(page, l.forest.Learn)
@@ -55,13 +56,13 @@ func (f *File) learnLevels(first, end int64) {
 func (f *File) relabel(limit int) {
 	t, l := &f.pool.table, &f.levels
 	if l.forest.Reshaped() {
-		l.stale = f.pages.len
+		l.stale = f.pages.Len
 	}
-	for l.stale = min(l.stale, f.pages.len); l.stale > 0 && limit > 0; l.stale, limit = l.stale-1, limit-1 {
-		slot := f.pages.head
-		t.unlink(&f.pages, byFile, slot)
-		t.push(&f.pages, byFile, slot)
-		f.label(t.at(slot).page, l.forest.Place)
+	for l.stale = min(l.stale, f.pages.Len); l.stale > 0 && limit > 0; l.stale, limit = l.stale-1, limit-1 {
+		slot := f.pages.Head
+		t.Unlink(&f.pages, pagetable.ByFile, slot)
+		t.Push(&f.pages, pagetable.ByFile, slot)
+		f.label(t.At(slot).Page, l.forest.Place)
 	}
 }
 
@@ -88,7 +89,7 @@ func (f *File) label(page int64, placeAt func(off int64) (btree.Place, bool)) (e
 		best.LeafOf = 0
 	}
 	for page := first; page < end; page++ {
-		if slot := p.table.find(f.index, page); slot != 0 {
+		if slot := p.table.Find(f.index, page); slot != 0 {
 			f.setPlace(slot, best)
 		}
 	}
@@ -96,19 +97,19 @@ func (f *File) label(page int64, placeAt func(off int64) (btree.Place, bool)) (e
 }
 
 func (f *File) setPlace(slot int32, place btree.Place) {
-	e, l := f.pool.table.at(slot), &f.levels
-	moved := e.level != place.Level
-	e.level = place.Level
-	if !e.is(managed) {
+	e, l := f.pool.table.At(slot), &f.levels
+	moved := e.Level != place.Level
+	e.Level = place.Level
+	if !e.Is(pagetable.Managed) {
 		return
 	}
-	if e.leafOf != place.LeafOf {
+	if e.LeafOf != place.LeafOf {
 		f.forgetLevel(e)
-		if e.leafOf = place.LeafOf; e.leafOf != 0 {
+		if e.LeafOf = place.LeafOf; e.LeafOf != 0 {
 			if l.leaves == nil {
 				l.leaves = map[btree.TreeID]int{}
 			}
-			l.leaves[e.leafOf]++
+			l.leaves[e.LeafOf]++
 		}
 	}
 	if moved {
@@ -117,21 +118,21 @@ func (f *File) setPlace(slot int32, place btree.Place) {
 }
 
 // placedHint is resolveHint for a page whose pin must stay as it is.
-func (f *File) placedHint(e *entry) hint.Page {
+func (f *File) placedHint(e *pagetable.Entry) hint.Page {
 	h := f.wantedHint(e)
-	h.Pinned = e.is(hintPinned)
+	h.Pinned = e.Is(pagetable.HintPinned)
 	return h
 }
 
 // forgetLevel is called when a page stops being managed.
-func (f *File) forgetLevel(e *entry) {
-	if e.leafOf == 0 {
+func (f *File) forgetLevel(e *pagetable.Entry) {
+	if e.LeafOf == 0 {
 		return
 	}
-	if f.levels.leaves[e.leafOf]--; f.levels.leaves[e.leafOf] == 0 {
-		delete(f.levels.leaves, e.leafOf)
+	if f.levels.leaves[e.LeafOf]--; f.levels.leaves[e.LeafOf] == 0 {
+		delete(f.levels.leaves, e.LeafOf)
 	}
-	e.leafOf = 0
+	e.LeafOf = 0
 }
 
 // forgetTrees is called when the file's content is gone.

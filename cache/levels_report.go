@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/policy"
@@ -70,7 +71,7 @@ func (f *File) holds(span hint.Span) bool {
 		return false
 	}
 	for page := first; page < end; page++ {
-		if !p.table.at(p.table.find(f.index, page)).is(managed) {
+		if !p.table.At(p.table.Find(f.index, page)).Is(pagetable.Managed) {
 			return false
 		}
 	}

@@ -70,7 +70,7 @@ func (f treeFile) levelOf(number int64) uint8 {
 	p := f.pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.table.at(p.table.find(f.index, ((number+1)*indexPageSize-1)>>p.pageShift)).level
+	return p.table.At(p.table.Find(f.index, ((number+1)*indexPageSize-1)>>p.pageShift)).Level
 }
 
 func (f treeFile) wantTree(levels, resident int) {

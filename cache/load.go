@@ -3,6 +3,8 @@ package cache
 import (
 	"slices"
 	"time"
+
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 )
 
 // fill gives bytes to the pages that a request has marked as loading. If the
@@ -32,16 +34,16 @@ func (f *File) fill(r *Request, err error) error {
 func (f *File) readPages(r *Request, slots []int32) error {
 	p := f.pool
 	size := p.config.PageSize
-	first, last := p.table.at(slots[0]).page, p.table.at(slots[len(slots)-1]).page
+	first, last := p.table.At(slots[0]).Page, p.table.At(slots[len(slots)-1]).Page
 	gaps := r.alignedScratch((int(last-first) + 1 - len(slots)) * size)
 	r.vector = r.vector[:0]
 	next := first
 	for _, slot := range slots {
-		e := p.table.at(slot)
-		if gap := int(e.page-next) * size; gap > 0 {
+		e := p.table.At(slot)
+		if gap := int(e.Page-next) * size; gap > 0 {
 			r.vector, gaps = append(r.vector, gaps[:gap]), gaps[gap:]
 		}
-		r.vector, next = append(r.vector, p.arena.bytes(e.frame)), e.page+1
+		r.vector, next = append(r.vector, p.arena.Bytes(e.Frame)), e.Page+1
 	}
 
 	// What lies past the store's end has never been written, and is zero.
@@ -93,14 +95,14 @@ func (f *File) readStore(bufs [][]byte, off int64, want int) error {
 func (f *File) finishLoad(slots []int32, err error) {
 	t := &f.pool.table
 	for _, slot := range slots {
-		t.at(slot).flags &^= loading
+		t.At(slot).Flags &^= pagetable.Loading
 		if err != nil {
 			f.hide(slot)
-			t.at(slot).flags |= abandoned
+			t.At(slot).Flags |= pagetable.Abandoned
 		}
 	}
 	if err == nil {
-		f.learnLevels(t.at(slots[0]).page, t.at(slots[len(slots)-1]).page+1)
+		f.learnLevels(t.At(slots[0]).Page, t.At(slots[len(slots)-1]).Page+1)
 	}
 	f.changed.Broadcast()
 }
@@ -109,7 +111,7 @@ func (f *File) finishLoad(slots []int32, err error) {
 func (f *File) addMissing(r *Request, slot int32) {
 	t := &f.pool.table
 	at := 0
-	for at < len(r.missing) && t.at(r.missing[at]).page < t.at(slot).page {
+	for at < len(r.missing) && t.At(r.missing[at]).Page < t.At(slot).Page {
 		at++
 	}
 	r.missing = slices.Insert(r.missing, at, slot)

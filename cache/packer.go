@@ -3,6 +3,7 @@ package cache
 import (
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/tier"
 )
@@ -37,19 +38,12 @@ type packer struct {
 	restoredFor  int64 // page reads until which a restored share holds
 }
 
-// tierFrames lends the arena to the tier.
-type tierFrames struct{ *arena }
-
-func (a tierFrames) Take() int32              { return a.take() }
-func (a tierFrames) Put(frame int32)          { a.put(frame) }
-func (a tierFrames) Bytes(frame int32) []byte { return a.bytes(frame) }
-
 func (p *Pool) startPacker() {
 	k := &p.packer
 	if p.config.Compress == "off" {
 		return
 	}
-	k.store = tier.NewStore(p.config.PageSize, tierFrames{&p.arena})
+	k.store = tier.NewStore(p.config.PageSize, &p.arena)
 	k.wake = make(chan struct{}, 1)
 	if p.config.Compress == "on" {
 		k.share = tier.MaxShare
@@ -77,7 +71,7 @@ func (p *Pool) tierTarget() int { return int(p.packer.share * float64(p.frames))
 
 // capacity is how many pages the pool holds when its frames are all in use.
 func (p *Pool) capacity() int {
-	return max(p.frames, p.frames-p.tierSize()+int(p.counters.CompressedPages)-p.queues[twinQueue].len)
+	return max(p.frames, p.frames-p.tierSize()+int(p.counters.CompressedPages)-p.queues[twinQueue].Len)
 }
 
 // hotFrames is how many of the most recently used pages always stay plain.
@@ -95,24 +89,24 @@ func (p *Pool) describeTier() report.Tier {
 
 // offerToTier queues a clean page without pins as the most recently used one.
 func (p *Pool) offerToTier(slot int32) {
-	e := p.table.at(slot)
-	if p.packer.wake == nil || e.frame == 0 {
+	e := p.table.At(slot)
+	if p.packer.wake == nil || e.Frame == 0 {
 		return
 	}
 	// A restored page keeps its copy, so that it need not be compressed again,
 	// unless the tier is meant to shrink or is no longer needed.
-	if e.is(packed) && (e.is(hintPinned) || p.tierSize() > p.tierTarget()+p.hotFrames() || p.freeFrames() > p.frames/2) {
-		p.files[e.file].dropPacked(slot)
+	if e.Is(pagetable.Packed) && (e.Is(pagetable.HintPinned) || p.tierSize() > p.tierTarget()+p.hotFrames() || p.freeFrames() > p.frames/2) {
+		p.files[e.File].dropPacked(slot)
 	}
 	switch {
-	case e.is(packed):
+	case e.Is(pagetable.Packed):
 		p.enqueue(slot, twinQueue)
-	case e.is(hintPinned | unpackable | prefetched):
+	case e.Is(pagetable.HintPinned | pagetable.Unpackable | pagetable.Prefetched):
 		p.enqueue(slot, noQueue)
 	default:
 		p.enqueue(slot, hotQueue)
-		if hot := &p.queues[hotQueue]; hot.len > p.hotFrames() {
-			p.enqueue(hot.head, plainQueue)
+		if hot := &p.queues[hotQueue]; hot.Len > p.hotFrames() {
+			p.enqueue(hot.Head, plainQueue)
 		}
 	}
 }
@@ -121,25 +115,25 @@ func (p *Pool) offerToTier(slot int32) {
 // are more than keep such pages.
 func (p *Pool) dropTwin(keep int) bool {
 	twins := &p.queues[twinQueue]
-	if twins.len <= keep {
+	if twins.Len <= keep {
 		return false
 	}
-	slot := twins.head
+	slot := twins.Head
 	p.enqueue(slot, noQueue)
-	p.takeFrameBack(p.table.at(slot))
+	p.takeFrameBack(p.table.At(slot))
 	return true
 }
 
 // dropPacked makes any compressed copy of a page, finished or not, unreachable.
 func (f *File) dropPacked(slot int32) {
-	p, e := f.pool, f.pool.table.at(slot)
-	if e.is(packed) {
+	p, e := f.pool, f.pool.table.At(slot)
+	if e.Is(pagetable.Packed) {
 		p.enqueue(slot, noQueue)
 		p.packer.store.Delete(slot)
 		f.counters.CompressedPages--
 		p.counters.CompressedPages--
 	}
-	e.flags &^= packed | packing | unpackable
+	e.Flags &^= pagetable.Packed | pagetable.Packing | pagetable.Unpackable
 }
 
 // considerPacking is called for each frame that a page takes.
@@ -163,7 +157,7 @@ func (p *Pool) considerPacking() {
 func (p *Pool) packHeadroom() int { return max(4, min(p.frames/64, 512)) }
 
 func (p *Pool) wantsPacking() bool {
-	return p.tierSize() < p.tierTarget() && p.queues[plainQueue].len > 0 &&
+	return p.tierSize() < p.tierTarget() && p.queues[plainQueue].Len > 0 &&
 		int(p.counters.ResidentPages) < tier.MaxGain*p.frames &&
 		(p.freeFrames() < p.packHeadroom() || p.packer.evictions > 0)
 }
@@ -244,50 +238,50 @@ func (p *Pool) pickColdPages(w *packWork, probing bool) {
 	if probing {
 		want /= 2
 	}
-	for looked := 0; len(w.slots) < want && cold.len > 0 && looked < 16*packBatch; looked++ {
-		slot := cold.head
+	for looked := 0; len(w.slots) < want && cold.Len > 0 && looked < 16*packBatch; looked++ {
+		slot := cold.Head
 		if p.packer.evictions > 0 { // requests are ahead, and may evict the oldest before it is done
-			slot = cold.tail
+			slot = cold.Tail
 		}
-		e := p.table.at(slot)
-		f := p.files[e.file]
+		e := p.table.At(slot)
+		f := p.files[e.File]
 		p.enqueue(slot, noQueue)
 		if !probing && (p.replace.Passing(slot) || f.packing.Skip()) {
 			continue
 		}
-		e.flags |= packing
+		e.Flags |= pagetable.Packing
 		i := len(w.slots)
 		w.slots, w.pages = append(w.slots, slot), w.pages[:i+1]
 		w.pages[i].Plain = w.plain[i*size:][:size]
-		copy(w.pages[i].Plain, p.arena.bytes(e.frame))
+		copy(w.pages[i].Plain, p.arena.Bytes(e.Frame))
 	}
 }
 
 // finishPacking swaps a page's frame for its compressed form, which is empty if
 // the page did not shrink enough.
 func (p *Pool) finishPacking(slot int32, small []byte, probing bool) {
-	e := p.table.at(slot)
-	if !e.is(packing) {
+	e := p.table.At(slot)
+	if !e.Is(pagetable.Packing) {
 		return
 	}
-	e.flags &^= packing
-	f := p.files[e.file]
+	e.Flags &^= pagetable.Packing
+	f := p.files[e.File]
 	f.packing.Note(len(small) > 0)
 	switch {
 	case len(small) == 0:
-		e.flags |= unpackable
+		e.Flags |= pagetable.Unpackable
 		p.enqueue(slot, noQueue)
-	case e.pins > 0 || e.queue != noQueue: // used meanwhile
+	case e.Pins > 0 || e.Queue != noQueue: // used meanwhile
 	case probing:
 		p.enqueue(slot, plainQueue)
 	default:
 		p.takeFrameBack(e) // first, as the tier may need one
 		p.packer.store.Put(slot, small)
-		e.flags |= packed
+		e.Flags |= pagetable.Packed
 		f.counters.CompressedPages++
 		p.counters.CompressedPages++
 		p.packer.evictions = max(0, p.packer.evictions-1)
-		p.arena.release(p.memoryLimit())
+		p.arena.Release(p.memoryLimit())
 	}
 }
 
@@ -296,9 +290,9 @@ func (p *Pool) finishPacking(slot int32, small []byte, probing bool) {
 func (f *File) restore(r *Request) {
 	p, k := f.pool, &f.pool.packer
 	for _, slot := range r.packed {
-		e := p.table.at(slot)
+		e := p.table.At(slot)
 		small := k.store.Get(slot, r.alignedScratch(p.config.PageSize))
-		frame := p.arena.bytes(e.frame)
+		frame := p.arena.Bytes(e.Frame)
 		p.mu.Unlock()
 		began := time.Now()
 		err := k.codec.Unpack(frame, small)
@@ -314,7 +308,7 @@ func (f *File) restore(r *Request) {
 			continue
 		}
 		k.sizer.ObserveUnpack(took)
-		e.flags &^= loading
+		e.Flags &^= pagetable.Loading
 	}
 	r.packed = r.packed[:0]
 	f.changed.Broadcast()

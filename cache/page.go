@@ -3,6 +3,7 @@ package cache
 import (
 	"iter"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
@@ -11,19 +12,19 @@ import (
 // newPage enters a loose page with a frame, for which room has been made.
 func (f *File) newPage(page int64) int32 {
 	p := f.pool
-	slot := p.table.add(f.index, page)
-	p.table.push(&f.pages, byFile, slot)
-	p.giveFrame(p.table.at(slot))
+	slot := p.table.Add(f.index, page)
+	p.table.Push(&f.pages, pagetable.ByFile, slot)
+	p.giveFrame(p.table.At(slot))
 	return slot
 }
 
 // manage makes a loose page managed, and returns the hint with which the caller
 // must now hand it to replacement.
 func (f *File) manage(slot int32) hint.Page {
-	p, e := f.pool, f.pool.table.at(slot)
-	e.flags = e.flags&^lingering | managed
+	p, e := f.pool, f.pool.table.At(slot)
+	e.Flags = e.Flags&^pagetable.Lingering | pagetable.Managed
 	p.enqueue(slot, noQueue)
-	if e.frame != 0 {
+	if e.Frame != 0 {
 		p.looseFrames--
 	}
 	f.counters.ResidentPages++
@@ -33,12 +34,12 @@ func (f *File) manage(slot int32) hint.Page {
 
 // loosen notes that replacement has let go of a page.
 func (f *File) loosen(slot int32) {
-	p, e := f.pool, f.pool.table.at(slot)
+	p, e := f.pool, f.pool.table.At(slot)
 	f.forgetLevel(e)
 	f.setHintPinned(e, false)
 	p.enqueue(slot, noQueue)
-	e.flags &^= managed | packing
-	if e.frame != 0 {
+	e.Flags &^= pagetable.Managed | pagetable.Packing
+	if e.Frame != 0 {
 		p.looseFrames++
 	}
 	f.counters.ResidentPages--
@@ -47,7 +48,7 @@ func (f *File) loosen(slot int32) {
 
 // withdraw takes a page away from replacement, if that has it.
 func (f *File) withdraw(slot int32) {
-	if f.pool.table.at(slot).is(managed) {
+	if f.pool.table.At(slot).Is(pagetable.Managed) {
 		f.pool.replace.Remove(slot)
 		f.loosen(slot)
 	}
@@ -55,10 +56,10 @@ func (f *File) withdraw(slot int32) {
 
 // expel gets rid of a loose page as soon as its pins and its dirtiness allow.
 func (f *File) expel(slot int32) {
-	e := f.pool.table.at(slot)
-	e.flags &^= lingering
-	if e.dirty != 0 {
-		f.victims = append(f.victims, e.page)
+	e := f.pool.table.At(slot)
+	e.Flags &^= pagetable.Lingering
+	if e.Dirty != 0 {
+		f.victims = append(f.victims, e.Page)
 		f.pool.flushSoon(f)
 	}
 	f.settle(slot)
@@ -66,14 +67,14 @@ func (f *File) expel(slot int32) {
 
 // settle files a page where it belongs after a pin or its dirtiness has gone.
 func (f *File) settle(slot int32) {
-	p, e := f.pool, f.pool.table.at(slot)
+	p, e := f.pool, f.pool.table.At(slot)
 	switch {
-	case e.pins > 0 || e.dirty != 0:
-	case e.is(managed):
+	case e.Pins > 0 || e.Dirty != 0:
+	case e.Is(pagetable.Managed):
 		p.offerToTier(slot)
-	case e.is(abandoned):
+	case e.Is(pagetable.Abandoned):
 		f.free(slot)
-	case e.is(lingering):
+	case e.Is(pagetable.Lingering):
 		p.enqueue(slot, looseQueue)
 	default:
 		f.drop(slot)
@@ -81,13 +82,13 @@ func (f *File) settle(slot int32) {
 }
 
 func (f *File) pin(slot int32) {
-	e := f.pool.table.at(slot)
-	e.pins++
+	e := f.pool.table.At(slot)
+	e.Pins++
 	f.pool.enqueue(slot, noQueue)
 }
 
 func (f *File) unpin(slot int32) {
-	f.pool.table.at(slot).pins--
+	f.pool.table.At(slot).Pins--
 	f.settle(slot)
 }
 
@@ -99,29 +100,29 @@ func (f *File) drop(slot int32) {
 
 // hide takes a page out of every structure; only its slot and frame remain.
 func (f *File) hide(slot int32) {
-	p, e := f.pool, f.pool.table.at(slot)
+	p, e := f.pool, f.pool.table.At(slot)
 	if f.isUnsynced(e) {
 		f.evictedUnsynced.add(e)
 	}
 	f.withdraw(slot)
 	f.dropPacked(slot)
 	p.enqueue(slot, noQueue)
-	p.table.unlink(&f.pages, byFile, slot)
-	p.table.hide(slot)
+	p.table.Unlink(&f.pages, pagetable.ByFile, slot)
+	p.table.Hide(slot)
 }
 
 func (f *File) free(slot int32) {
-	if e := f.pool.table.at(slot); e.frame != 0 {
+	if e := f.pool.table.At(slot); e.Frame != 0 {
 		f.pool.takeFrameBack(e)
 	}
-	f.pool.table.recycle(slot)
+	f.pool.table.Recycle(slot)
 }
 
 // discard forgets a page whose content no longer matters, even a dirty one.
 func (f *File) discard(slot int32) {
-	e := f.pool.table.at(slot)
+	e := f.pool.table.At(slot)
 	f.setDirty(slot, 0)
-	e.syncEpoch = 0
+	e.SyncEpoch = 0
 	f.drop(slot)
 }
 
@@ -131,18 +132,18 @@ func (f *File) resident(span hint.Span) iter.Seq[int32] {
 	t := &f.pool.table
 	first, end := f.pool.pagesOf(span.Start, span.End)
 	return func(yield func(int32) bool) {
-		if end-first < int64(f.pages.len) {
+		if end-first < int64(f.pages.Len) {
 			for page := first; page < end; page++ {
-				if slot := t.find(f.index, page); slot != 0 && !yield(slot) {
+				if slot := t.Find(f.index, page); slot != 0 && !yield(slot) {
 					return
 				}
 			}
 			return
 		}
-		for slot := f.pages.head; slot != 0; {
-			e := t.at(slot)
-			next := e.links[byFile].next
-			if first <= e.page && e.page < end && !yield(slot) {
+		for slot := f.pages.Head; slot != 0; {
+			e := t.At(slot)
+			next := t.After(pagetable.ByFile, slot)
+			if first <= e.Page && e.Page < end && !yield(slot) {
 				return
 			}
 			slot = next

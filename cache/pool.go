@@ -6,6 +6,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/btree"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/report"
@@ -27,9 +28,10 @@ type Pool struct {
 	// roomMade is signalled when a frame, a pin or a dirty page is given up.
 	roomMade sync.Cond
 	frames   int
-	arena    arena
-	table    table
-	queues   [queueCount]list
+	memory   *pagetable.Memory // nil if simulated
+	arena    pagetable.Arena
+	table    pagetable.Table
+	queues   [queueCount]pagetable.List
 	replace  *replace.Manager
 	trees    *btree.Memory
 	files    []*File
@@ -58,12 +60,10 @@ func New(config Config) (*Pool, error) {
 		pageShift: uint(bits.TrailingZeros(uint(config.PageSize))),
 		stop:      make(chan struct{}),
 		frames:    frames,
-		arena:     newArena(config.PageSize, config.Simulated),
-		table:     newTable(frames),
 		trees:     btree.NewMemory(config.Size),
 	}
 	p.roomMade.L = &p.mu
-	p.canEvict = func(slot int32) bool { return p.table.at(slot).pins == 0 }
+	p.canEvict = func(slot int32) bool { return p.table.At(slot).Pins == 0 }
 	p.replace, err = replace.New(replace.Config{
 		Frames: frames, PageSize: config.PageSize,
 		Policy: config.Policy, Allocator: config.Allocator, Prefetch: !config.NoPrefetch, Trial: config.Trial,
@@ -75,14 +75,32 @@ func New(config Config) (*Pool, error) {
 		p.Close()
 		return nil, err
 	}
+	p.arena, p.table = pagetable.NewArena(config.PageSize, p.memory), pagetable.NewTable(frames, p.memory)
 	p.initReadAhead()
 	p.startFlusher()
 	p.startPacker()
 	return p, nil
 }
 
-func (p *Pool) mapFrames(frames int) error {
-	return p.arena.cover(frames + spareBytes/p.config.PageSize)
+// mapFrames makes room for the frames. Shared memory cannot move, so the first call
+// takes address space for all of the machine's memory, if it may.
+func (p *Pool) mapFrames(frames int) (err error) {
+	if p.config.Simulated {
+		return nil
+	}
+	spare := spareBytes / p.config.PageSize
+	if p.memory == nil {
+		var machine syscall.Sysinfo_t
+		_ = syscall.Sysinfo(&machine) // cannot fail
+		most := int(min(machine.Totalram*uint64(machine.Unit)>>p.pageShift, maxFrames))
+		if p.memory, err = pagetable.NewMemory(p.config.PageSize, max(frames, most)+spare); err != nil {
+			p.memory, err = pagetable.NewMemory(p.config.PageSize, frames+spare)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return p.memory.Cover(frames + spare)
 }
 
 // Close frees the pool without writing anything: sync its files first. No call
@@ -91,7 +109,9 @@ func (p *Pool) Close() {
 	close(p.stop)
 	p.background.Wait()
 	p.replace.Close()
-	p.arena.unmap()
+	if p.memory != nil {
+		p.memory.Close()
+	}
 }
 
 // Resize changes the pool's size. Shrinking evicts pages and gives their memory
@@ -114,7 +134,7 @@ func (p *Pool) Resize(size int64) error {
 	p.resizeTier()
 	p.trimPrefault()
 	p.roomMade.Broadcast()
-	for step := 1; p.arena.release(p.memoryLimit()) || p.freeFrames() < 0 && p.reclaim(nil); step++ {
+	for step := 1; p.arena.Release(p.memoryLimit()) || p.freeFrames() < 0 && p.reclaim(nil); step++ {
 		if step%256 == 0 { // let requests through
 			p.mu.Unlock()
 			p.mu.Lock()
@@ -153,8 +173,8 @@ func (p *Pool) Hottest(visit func(file uint64, page int64)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.replace.Hottest(func(slot int32) bool {
-		if e := p.table.at(slot); !p.replace.Passing(slot) {
-			visit(p.files[e.file].id, e.page)
+		if e := p.table.At(slot); !p.replace.Passing(slot) {
+			visit(p.files[e.File].id, e.Page)
 		}
 		return true
 	})

@@ -1,25 +1,23 @@
 package cache
 
-import "golang.org/x/sys/unix"
+import "github.com/dbcachefs/dbcachefs/internal/shared"
 
 // While the pool fills, memory is faulted in ahead of the frames being handed out.
 // In a virtual machine a first touch can take longer than the read that needs it.
 // The lead is never more than is in use already, so a quiet mount stays small.
-const prefaultLead, prefaultStep = 32 << 20, 2 << 20
+const prefaultLead = 32 << 20
 
 // prefaulter is guarded by Pool.mu.
 type prefaulter struct {
-	end     int // frames below this have memory
+	end     int   // frames below this have memory
+	again   []int // huge pages, by their first frame, that get a second try
 	running bool
 }
 
-func (p *Pool) prefaultTarget() int {
-	issued := int(p.arena.issued)
-	return min(issued+min(issued, prefaultLead>>p.pageShift), p.memoryLimit())
-}
-
 func (p *Pool) prefaultDue() bool {
-	return p.prefaultTarget()-max(p.prefaulter.end, int(p.arena.issued)) >= prefaultStep>>p.pageShift
+	issued := p.arena.Issued()
+	target := min(issued+min(issued, prefaultLead>>p.pageShift), p.memoryLimit())
+	return target-p.prefaulter.end >= shared.HugePage>>p.pageShift
 }
 
 func (p *Pool) considerPrefault() {
@@ -32,23 +30,33 @@ func (p *Pool) considerPrefault() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		for p.prefaultDue() {
-			first := max(k.end, int(p.arena.issued))
-			memory := p.arena.stretch(first, first+prefaultStep>>p.pageShift)
-			_ = p.unlocked(func() error { return unix.Madvise(memory, unix.MADV_POPULATE_WRITE) }) // needs Linux 5.14
-			k.end = first + len(memory)>>p.pageShift
+			first := k.end
+			if !p.populate(first) {
+				k.again = append(k.again, first)
+			}
+			k.end = first + shared.HugePage>>p.pageShift
 		}
-		k.running = false
+		for _, first := range k.again {
+			if first+shared.HugePage>>p.pageShift <= p.memoryLimit() {
+				p.populate(first)
+			}
+		}
+		k.again, k.running = nil, false
 		p.trimPrefault()
 	})
 }
 
+// populate drops the mutex meanwhile.
+func (p *Pool) populate(first int) (settled bool) {
+	p.mu.Unlock()
+	defer p.mu.Lock()
+	return p.arena.Populate(first)
+}
+
 // trimPrefault gives back the lead that a smaller pool no longer has room for.
 func (p *Pool) trimPrefault() {
-	keep := max(int(p.arena.issued)+1, p.memoryLimit())
-	for first := keep; first < p.prefaulter.end; {
-		memory := p.arena.stretch(first, p.prefaulter.end)
-		_ = unix.Madvise(memory, unix.MADV_DONTNEED) // as in arena.release
-		first += len(memory) >> p.pageShift
+	if keep := max(p.arena.Issued()+1, p.memoryLimit()); keep < p.prefaulter.end {
+		p.arena.Discard(keep, p.prefaulter.end)
+		p.prefaulter.end = keep &^ (shared.HugePage>>p.pageShift - 1)
 	}
-	p.prefaulter.end = min(p.prefaulter.end, keep)
 }

@@ -4,6 +4,7 @@ import (
 	"math"
 	"syscall"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
 )
@@ -77,16 +78,16 @@ func (f *File) begin(r *Request, span hint.Span, write bool) (loose bool) {
 
 // reference tells replacement that a request used a page.
 func (f *File) reference(r *Request, slot int32, loose bool) {
-	p, e := f.pool, f.pool.table.at(slot)
+	p, e := f.pool, f.pool.table.At(slot)
 	switch {
 	case loose:
-		e.flags &^= lingering
-	case e.is(managed):
+		e.Flags &^= pagetable.Lingering
+	case e.Is(pagetable.Managed):
 		p.replace.Touch(&r.access, slot)
 	default:
-		p.replace.Insert(&r.access, slot, e.page, f.manage(slot))
+		p.replace.Insert(&r.access, slot, e.Page, f.manage(slot))
 	}
-	e.flags &^= prefetched
+	e.Flags &^= pagetable.Prefetched
 }
 
 func (f *File) read(r *Request, span hint.Span) error {
@@ -101,12 +102,12 @@ func (f *File) read(r *Request, span hint.Span) error {
 			return err
 		}
 		for _, slot := range r.pinned {
-			e := p.table.at(slot)
-			from, to := p.within(e.page, span)
-			if to < p.config.PageSize && span.End < f.size && loose && f.hints.Mode == hint.On && !e.is(managed) {
-				e.flags |= lingering // the next small read wants the rest
+			e := p.table.At(slot)
+			from, to := p.within(e.Page, span)
+			if to < p.config.PageSize && span.End < f.size && loose && f.hints.Mode == hint.On && !e.Is(pagetable.Managed) {
+				e.Flags |= pagetable.Lingering // the next small read wants the rest
 			}
-			if chunk := p.arena.bytes(e.frame)[from:to]; whole {
+			if chunk := p.arena.Bytes(e.Frame)[from:to]; whole {
 				r.chunks = append(r.chunks, chunk)
 			} else if !p.config.Simulated {
 				r.joined = append(r.joined, chunk...)
@@ -164,30 +165,30 @@ func (f *File) pinPages(r *Request, first, end int64, loose, counted bool) error
 
 func (f *File) pinPage(r *Request, page int64, loose, counted bool) error {
 	p := f.pool
-	slot := p.table.find(f.index, page)
+	slot := p.table.Find(f.index, page)
 	for slot == 0 && !p.makeRoom(f, loose) {
 		if err := p.awaitRoom(r); err != nil {
 			return err
 		}
-		slot = p.table.find(f.index, page)
+		slot = p.table.Find(f.index, page)
 	}
 	hit := slot != 0
 	if !hit {
 		slot = f.newPage(page)
-		p.table.at(slot).flags |= loading
+		p.table.At(slot).Flags |= pagetable.Loading
 		r.missing = append(r.missing, slot)
 	}
-	e := p.table.at(slot)
+	e := p.table.At(slot)
 	f.pin(slot)
 	r.pinned = append(r.pinned, slot)
 	if counted {
 		f.countRead(e, hit)
 	}
 	f.reference(r, slot, loose)
-	for e.frame == 0 {
+	for e.Frame == 0 {
 		if p.makeRoom(f, false) {
 			p.giveFrame(e)
-			e.flags |= loading
+			e.Flags |= pagetable.Loading
 			r.packed = append(r.packed, slot)
 		} else if err := p.awaitRoom(r); err != nil {
 			return err
@@ -196,7 +197,7 @@ func (f *File) pinPage(r *Request, page int64, loose, counted bool) error {
 	return nil
 }
 
-func (f *File) countRead(e *entry, hit bool) {
+func (f *File) countRead(e *pagetable.Entry, hit bool) {
 	own, all := &f.counters, &f.pool.counters
 	if !hit {
 		own.Misses++
@@ -205,11 +206,11 @@ func (f *File) countRead(e *entry, hit bool) {
 	}
 	own.Hits++
 	all.Hits++
-	if e.is(prefetched) {
+	if e.Is(pagetable.Prefetched) {
 		own.PrefetchHits++
 		all.PrefetchHits++
 	}
-	if e.frame == 0 {
+	if e.Frame == 0 {
 		own.CompressedHits++
 		all.CompressedHits++
 	}
@@ -219,11 +220,11 @@ func (f *File) countRead(e *entry, hit bool) {
 // whether all of them arrived.
 func (f *File) awaitLoads(r *Request) bool {
 	for _, slot := range r.pinned {
-		e := f.pool.table.at(slot)
-		for e.is(loading) {
+		e := f.pool.table.At(slot)
+		for e.Is(pagetable.Loading) {
 			f.awaitPage(r)
 		}
-		if e.is(abandoned) {
+		if e.Is(pagetable.Abandoned) {
 			return false
 		}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
@@ -45,13 +46,13 @@ func (f *File) prefetch(first, count int64, loose bool) {
 	for page, end := first, min(first+count, stored); page < end && room > 0; {
 		var run []int32
 		run, page = f.claimMissing(page, end, room, loose, func(slot int32) {
-			e := p.table.at(slot)
+			e := p.table.At(slot)
 			if loose {
-				e.flags |= prefetched | lingering
+				e.Flags |= pagetable.Prefetched | pagetable.Lingering
 				return
 			}
-			e.flags |= prefetched
-			p.replace.InsertAhead(f.replace, slot, e.page, f.manage(slot))
+			e.Flags |= pagetable.Prefetched
+			p.replace.InsertAhead(f.replace, slot, e.Page, f.manage(slot))
 		})
 		if len(run) == 0 {
 			return
@@ -77,14 +78,14 @@ func (f *File) prefetch(first, count int64, loose bool) {
 // nothing is missing or no frame can be had without waiting.
 func (f *File) claimMissing(page, end int64, limit int, loose bool, admit func(slot int32)) ([]int32, int64) {
 	p := f.pool
-	for page < end && p.table.find(f.index, page) != 0 {
+	for page < end && p.table.Find(f.index, page) != 0 {
 		page++
 	}
 	var run []int32
 	limit = min(limit, maxRunBytes/p.config.PageSize)
-	for ; page < end && len(run) < limit && p.table.find(f.index, page) == 0 && p.makeRoom(f, loose); page++ {
+	for ; page < end && len(run) < limit && p.table.Find(f.index, page) == 0 && p.makeRoom(f, loose); page++ {
 		slot := f.newPage(page)
-		p.table.at(slot).flags |= loading
+		p.table.At(slot).Flags |= pagetable.Loading
 		f.pin(slot)
 		admit(slot)
 		run = append(run, slot)
@@ -151,7 +152,7 @@ func (f *File) loadRun(page *int64, end int64, loaded int) (n int, done bool, er
 	end = min(end, *page+int64(maxRunBytes/p.config.PageSize))
 	var run []int32
 	run, *page = f.claimMissing(*page, end, max(1, p.frames/8), false, func(slot int32) {
-		p.replace.InsertWanted(f.replace, slot, p.table.at(slot).page, f.manage(slot))
+		p.replace.InsertWanted(f.replace, slot, p.table.At(slot).Page, f.manage(slot))
 	})
 	if len(run) > 0 {
 		return len(run), false, f.readInBackground(run)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"syscall"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
@@ -29,7 +30,7 @@ type pageMark struct {
 	epoch  uint64
 }
 
-func (m *pageMark) add(e *entry) { m.merge(pageMark{e.page, e.syncEpoch}) }
+func (m *pageMark) add(e *pagetable.Entry) { m.merge(pageMark{e.Page, e.SyncEpoch}) }
 
 func (m *pageMark) merge(other pageMark) {
 	if m.epoch == 0 {
@@ -45,7 +46,7 @@ func (m *pageMark) truncate(pages int64) {
 	}
 }
 
-func (f *File) isUnsynced(e *entry) bool { return e.syncEpoch > f.dataSynced }
+func (f *File) isUnsynced(e *pagetable.Entry) bool { return e.SyncEpoch > f.dataSynced }
 
 // Sync is fsync(2), or fdatasync(2) if dataOnly is set. It fails once after a
 // failed write-back, and for as long as data cannot be written.
@@ -119,11 +120,11 @@ func (f *File) redirty() {
 	p := f.pool
 	f.lost.merge(f.evictedUnsynced)
 	for slot := range f.resident(hint.Whole) {
-		e := p.table.at(slot)
+		e := p.table.At(slot)
 		if !f.isUnsynced(e) {
 			continue
 		}
-		if e.frame == 0 || e.is(loading) { // only a compressed copy is left
+		if e.Frame == 0 || e.Is(pagetable.Loading) { // only a compressed copy is left
 			f.lost.add(e)
 			continue
 		}

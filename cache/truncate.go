@@ -98,7 +98,7 @@ func (f *File) Reset(storedSize func() (int64, error)) error {
 		}
 		f.stored = size
 		for page := range f.dirty {
-			blocks := bits.Len16(f.pool.table.at(f.pool.table.find(f.index, page)).dirty)
+			blocks := bits.Len16(f.pool.table.At(f.pool.table.Find(f.index, page)).Dirty)
 			size = max(size, min(f.size, f.pool.offsetOf(page)+int64(blocks*blockSize)))
 		}
 		f.zero(hint.Span{Start: size, End: math.MaxInt64})
@@ -109,7 +109,7 @@ func (f *File) Reset(storedSize func() (int64, error)) error {
 
 func (f *File) dropClean(span hint.Span) {
 	for slot := range f.resident(span) {
-		if f.pool.table.at(slot).dirty == 0 {
+		if f.pool.table.At(slot).Dirty == 0 {
 			f.drop(slot)
 		}
 	}
@@ -119,17 +119,17 @@ func (f *File) dropClean(span hint.Span) {
 func (f *File) zero(span hint.Span) {
 	p := f.pool
 	for slot := range f.resident(span) {
-		e := p.table.at(slot)
-		from, to := p.within(e.page, span)
+		e := p.table.At(slot)
+		from, to := p.within(e.Page, span)
 		switch {
 		case to-from == p.config.PageSize:
 			f.discard(slot)
-		case e.frame == 0:
+		case e.Frame == 0:
 			f.drop(slot)
 		default:
-			clear(p.arena.bytes(e.frame)[from:to])
+			clear(p.arena.Bytes(e.Frame)[from:to])
 			f.dropPacked(slot)
-			f.setDirty(slot, e.dirty&^blockMask((from+blockSize-1)/blockSize, to/blockSize))
+			f.setDirty(slot, e.Dirty&^blockMask((from+blockSize-1)/blockSize, to/blockSize))
 			f.settle(slot)
 		}
 	}

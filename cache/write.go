@@ -5,6 +5,7 @@ import (
 	"math"
 	"syscall"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
@@ -93,15 +94,15 @@ func (f *File) writePage(r *Request, page int64, src []byte, span hint.Span, loo
 	if err != nil {
 		return err
 	}
-	e := p.table.at(slot)
+	e := p.table.At(slot)
 	start := p.offsetOf(page)
 	f.grow(start + int64(to))
 	if src == nil {
 		f.stored = f.size
 	} else {
-		copy(p.arena.bytes(e.frame)[from:to], src[start+int64(from)-span.Start:])
+		copy(p.arena.Bytes(e.Frame)[from:to], src[start+int64(from)-span.Start:])
 		f.dropPacked(slot)
-		f.setDirty(slot, e.dirty|blocksTouching(from, to))
+		f.setDirty(slot, e.Dirty|blocksTouching(from, to))
 	}
 	if len(r.pinned) > 0 {
 		f.unpinAll(r)
@@ -118,14 +119,14 @@ func (f *File) writablePage(r *Request, page int64, from, to int, loose bool) (i
 	p := f.pool
 	start := p.offsetOf(page)
 	for {
-		slot := p.table.find(f.index, page)
-		e := p.table.at(slot)
+		slot := p.table.Find(f.index, page)
+		e := p.table.At(slot)
 		partial := from > 0 || to < p.config.PageSize
 		keepsStored := from > 0 && start < f.stored || to < p.config.PageSize && start+int64(to) < f.stored
 		switch {
-		case e.is(loading | writing):
+		case e.Is(pagetable.Loading | pagetable.Writing):
 			f.awaitPage(r)
-		case e.frame != 0:
+		case e.Frame != 0:
 			return slot, nil
 		case !p.config.Simulated && (slot == 0 && keepsStored || slot != 0 && partial):
 			if err := f.pinPages(r, page, page+1, loose, false); err != nil {
@@ -137,7 +138,7 @@ func (f *File) writablePage(r *Request, page int64, from, to int, loose bool) (i
 			}
 			room := p.makeRoom(f, loose && slot == 0)
 			if slot != 0 {
-				e.pins--
+				e.Pins--
 			}
 			switch {
 			case !room:
@@ -150,7 +151,7 @@ func (f *File) writablePage(r *Request, page int64, from, to int, loose bool) (i
 			default:
 				slot = f.newPage(page)
 				if partial {
-					clear(p.arena.bytes(p.table.at(slot).frame))
+					clear(p.arena.Bytes(p.table.At(slot).Frame))
 				}
 				return slot, nil
 			}

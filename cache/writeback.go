@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
@@ -26,9 +27,9 @@ type dirtyState struct {
 }
 
 func (f *File) setDirty(slot int32, mask uint16) {
-	p, e := f.pool, f.pool.table.at(slot)
-	was := e.dirty
-	e.dirty = mask
+	p, e := f.pool, f.pool.table.At(slot)
+	was := e.Dirty
+	e.Dirty = mask
 	switch {
 	case was == 0 && mask != 0:
 		p.enqueue(slot, noQueue)
@@ -36,14 +37,14 @@ func (f *File) setDirty(slot int32, mask uint16) {
 			f.dirty, f.dirtySince = map[int64]struct{}{}, time.Now()
 			p.flusher.files[f] = struct{}{}
 		}
-		f.dirty[e.page] = struct{}{}
+		f.dirty[e.Page] = struct{}{}
 		f.counters.DirtyPages++
 		p.counters.DirtyPages++
 		if !p.flusher.ticking || p.counters.DirtyPages == p.flushThreshold()+1 {
 			p.wakeFlusher()
 		}
 	case was != 0 && mask == 0:
-		delete(f.dirty, e.page)
+		delete(f.dirty, e.Page)
 		f.counters.DirtyPages--
 		p.counters.DirtyPages--
 		if len(f.dirty) == 0 {
@@ -146,11 +147,11 @@ func (f *File) writeRun(pages *[]int64) error {
 	var run []int32
 	for len(*pages) > 0 && len(run) < maxRunBytes/p.config.PageSize {
 		page := (*pages)[0]
-		if len(run) > 0 && page != p.table.at(run[0]).page+int64(len(run)) {
+		if len(run) > 0 && page != p.table.At(run[0]).Page+int64(len(run)) {
 			break
 		}
-		slot := p.table.find(f.index, page)
-		if slot != 0 && p.table.at(slot).is(writing) {
+		slot := p.table.Find(f.index, page)
+		if slot != 0 && p.table.At(slot).Is(pagetable.Writing) {
 			if len(run) > 0 {
 				break
 			}
@@ -158,8 +159,8 @@ func (f *File) writeRun(pages *[]int64) error {
 			continue
 		}
 		*pages = (*pages)[1:]
-		if slot != 0 && p.table.at(slot).dirty != 0 {
-			p.table.at(slot).flags |= writing
+		if slot != 0 && p.table.At(slot).Dirty != 0 {
+			p.table.At(slot).Flags |= pagetable.Writing
 			run = append(run, slot)
 		}
 	}
@@ -167,11 +168,11 @@ func (f *File) writeRun(pages *[]int64) error {
 	syncFailures := f.syncFailures
 	err := f.writeBlocks(run)
 	for _, slot := range run {
-		e := p.table.at(slot)
-		e.flags &^= writing
+		e := p.table.At(slot)
+		e.Flags &^= pagetable.Writing
 		// A sync that failed meanwhile may have lost this very write.
 		if err == nil && f.syncFailures == syncFailures {
-			e.syncEpoch = f.epoch
+			e.SyncEpoch = f.epoch
 			f.setDirty(slot, 0)
 			f.settle(slot)
 		}
@@ -190,10 +191,10 @@ func (f *File) writeBlocks(run []int32) error {
 	}
 	var extents []extent
 	for _, slot := range run {
-		e := p.table.at(slot)
+		e := p.table.At(slot)
 		for block := 0; block*blockSize < p.config.PageSize; block++ {
-			start := p.offsetOf(e.page) + int64(block*blockSize)
-			if e.dirty&(1<<block) == 0 || start >= f.size {
+			start := p.offsetOf(e.Page) + int64(block*blockSize)
+			if e.Dirty&(1<<block) == 0 || start >= f.size {
 				continue
 			}
 			if len(extents) == 0 || extents[len(extents)-1].End != start {
@@ -201,7 +202,7 @@ func (f *File) writeBlocks(run []int32) error {
 			}
 			x := &extents[len(extents)-1]
 			x.End = min(start+blockSize, f.size)
-			x.bufs = append(x.bufs, p.arena.bytes(e.frame)[block*blockSize:][:x.End-start])
+			x.bufs = append(x.bufs, p.arena.Bytes(e.Frame)[block*blockSize:][:x.End-start])
 		}
 	}
 	for _, x := range extents {

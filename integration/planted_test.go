@@ -33,7 +33,7 @@ var plantedBugs = []plantedBug{
 		"TestEachWayOfSyncingSurvivesAPowerCut", "integration", "wrong bytes"},
 	{"a failed sync is forgotten", "cache", "File.redirty", "return",
 		"TestPowerCutOnFailingStore", "cache", "neither acknowledged nor newer"},
-	{"a changed page keeps its compressed copy", "cache", "File.dropPacked", "if f.pool.table.at(slot).frame != 0 { return }",
+	{"a changed page keeps its compressed copy", "cache", "File.dropPacked", "if f.pool.table.At(slot).Frame != 0 { return }",
 		"TestModel", "cache", "wrong bytes"},
 	{"truncation keeps cached pages of a mount", "cache", "File.zero", "return",
 		"TestModel", "integration", "wrong bytes"},

@@ -1,0 +1,51 @@
+// Package pagetable finds a pool's pages and holds their frames. In a real pool
+// both lie in shared memory, and the methods here keep the order of steps on which
+// clients rely (see package shared). Nothing here is safe for concurrent use.
+package pagetable
+
+import (
+	"unsafe"
+
+	"github.com/dbcachefs/dbcachefs/internal/btree"
+	"github.com/dbcachefs/dbcachefs/internal/shared"
+)
+
+// Flags are the state of a page.
+type Flags uint16
+
+// The flags.
+const (
+	Managed    Flags = 1 << iota // known to replacement
+	Loading                      // the frame does not hold the bytes yet
+	Abandoned                    // the load failed; only pins keep the slot
+	Writing                      // on its way to the store
+	Prefetched                   // read ahead, and not asked for yet
+	Leading                      // prefetched, and the first page of its window
+	Lingering                    // loose, but a reader is about to want it
+	HintPinned                   // pinned by a hint
+	Packed                       // the tier holds a copy
+	Packing                      // being compressed, and unchanged since that began
+	Unpackable                   // did not compress, and unchanged since
+)
+
+// QueueID says which of the pool's queues uses a page's ByAge links.
+type QueueID uint8
+
+// Entry describes one resident page. It holds no pointer, and fills one cache line.
+type Entry struct {
+	shared.Link
+	SyncEpoch uint64 // the file's epoch when the page was last written to the store
+	Frame     int32
+	Pins      int32
+	links     [2]struct{ prev, next int32 }
+	Flags     Flags
+	Dirty     uint16       // a bit for each block
+	LeafOf    btree.TreeID // set while the page is counted among its tree's leaves
+	Level     uint8        // read from the page's content; 0 if unknown
+	Queue     QueueID
+}
+
+var _ [shared.EntrySize]byte = [unsafe.Sizeof(Entry{})]byte{}
+
+// Is reports whether the page has any of the flags.
+func (e *Entry) Is(flags Flags) bool { return e.Flags&flags != 0 }

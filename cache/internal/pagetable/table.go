@@ -1,0 +1,166 @@
+package pagetable
+
+import (
+	"math/bits"
+	"sync/atomic"
+
+	"github.com/dbcachefs/dbcachefs/internal/shared"
+)
+
+// The table grows by chunks, so that an *Entry stays valid without the pool's
+// mutex being held throughout, and growth copies nothing.
+const chunkSlots = 1 << 10
+
+// Table maps a file and a page number to a slot. Slot 0 means none, and its
+// entry stays zero.
+type Table struct {
+	memory  *Memory // nil in a simulated pool
+	chunks  []*[chunkSlots]Entry
+	buckets []shared.Bucket
+	bits    uint32 // of a bucket's number
+	issued  int32
+	free    int32
+	count   int
+}
+
+// NewTable returns an empty table, in memory that covers the frames, or else on the heap.
+func NewTable(frames int, memory *Memory) Table {
+	t := Table{memory: memory}
+	t.addChunk()
+	t.rehash(uint32(max(1, bits.Len(uint(frames-1)))))
+	return t
+}
+
+func (t *Table) addChunk() {
+	if t.memory == nil {
+		t.chunks = append(t.chunks, new([chunkSlots]Entry))
+		return
+	}
+	t.chunks = append(t.chunks, &shared.View[[chunkSlots]Entry](t.memory.Regions[shared.RegionEntries])[len(t.chunks)])
+	t.memory.Control.Slots.Store(int32(len(t.chunks) * chunkSlots))
+}
+
+// At returns a slot's entry.
+func (t *Table) At(slot int32) *Entry {
+	return &t.chunks[uint32(slot)/chunkSlots][uint32(slot)%chunkSlots]
+}
+
+// Issued is the highest slot ever used.
+func (t *Table) Issued() int32 { return t.issued }
+
+func (t *Table) bucket(file int32, page int64) *shared.Bucket {
+	return &t.buckets[shared.BucketOf(file, page, t.bits)]
+}
+
+// Find returns a page's slot, or 0.
+func (t *Table) Find(file int32, page int64) int32 {
+	slot := t.bucket(file, page).Head.Load()
+	for slot != 0 {
+		e := t.At(slot)
+		if e.Page == page && e.File == file {
+			break
+		}
+		slot = e.Next.Load()
+	}
+	return slot
+}
+
+// Add enters a page that the table lacks. Clients must ask for it until Offer.
+func (t *Table) Add(file int32, page int64) int32 {
+	if t.count >= 2*len(t.buckets) {
+		t.rehash(t.bits + 2)
+	}
+	slot := t.free
+	if slot != 0 {
+		t.free = t.At(slot).links[ByFile].next
+	} else {
+		t.issued++
+		slot = t.issued
+		if int(slot)/chunkSlots == len(t.chunks) {
+			t.addChunk()
+		}
+	}
+	*t.At(slot) = Entry{Link: shared.Link{File: file, Page: page}}
+	t.link(slot).Version.Add(1)
+	t.count++
+	return slot
+}
+
+func (t *Table) link(slot int32) *shared.Bucket {
+	e := t.At(slot)
+	b := t.bucket(e.File, e.Page)
+	e.Next.Store(b.Head.Load())
+	b.Head.Store(slot)
+	return b
+}
+
+// Offer lets clients copy a page's frame, which must hold its bytes.
+func (t *Table) Offer(e *Entry) {
+	offer := uint32(e.Frame)
+	if e.Is(Leading) {
+		offer |= shared.OfferWakes
+	}
+	if t.memory != nil && e.Offer.Load() != offer {
+		e.Offer.Store(offer)
+	}
+}
+
+// Retract must come before a page's frame is changed or taken away.
+func (t *Table) Retract(e *Entry) {
+	if e.Offer.Load() != 0 {
+		e.Offer.Store(0)
+		t.bucket(e.File, e.Page).Version.Add(1)
+	}
+}
+
+// Stamp digests what a client noted before it read the pages [first, end) from the
+// store, if none of them has been in the table since.
+func (t *Table) Stamp(state uint64, file int32, first, end int64) uint64 {
+	stamp := shared.Mix(state, uint64(t.bits))
+	for page := first; page < end; page++ {
+		stamp = shared.Mix(stamp, uint64(t.bucket(file, page).Version.Load()))
+	}
+	return stamp
+}
+
+// Hide makes a page impossible to find. Its slot stays taken until Recycle.
+func (t *Table) Hide(slot int32) {
+	e := t.At(slot)
+	b := t.bucket(e.File, e.Page)
+	var link *atomic.Int32
+	for link = &b.Head; link.Load() != slot; {
+		link = &t.At(link.Load()).Next
+	}
+	link.Store(e.Next.Load())
+	b.Version.Add(1)
+	t.count--
+}
+
+// Recycle frees the slot of a hidden page.
+func (t *Table) Recycle(slot int32) {
+	e := t.At(slot)
+	*e = Entry{}
+	e.links[ByFile].next, t.free = t.free, slot
+}
+
+// rehash spreads the pages over 2^bits buckets.
+func (t *Table) rehash(bits uint32) {
+	if t.memory != nil {
+		t.memory.Control.BucketBits.Store(0)
+		defer t.memory.Control.BucketBits.Store(bits)
+	}
+	slots := make([]int32, 0, t.count)
+	for i := range t.buckets {
+		for slot := t.buckets[i].Head.Swap(0); slot != 0; slot = t.At(slot).Next.Load() {
+			slots = append(slots, slot)
+		}
+	}
+	if t.bits = bits; t.memory == nil {
+		t.buckets = make([]shared.Bucket, 1<<bits)
+	} else {
+		t.buckets = shared.View[shared.Bucket](t.memory.Regions[shared.RegionBuckets])[:1<<bits]
+	}
+	for _, slot := range slots {
+		t.link(slot)
+	}
+}
