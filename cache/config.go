@@ -35,6 +35,8 @@ type Config struct {
 	NoPrefetch bool
 	// WriteThrough hands each write to the store before it returns.
 	WriteThrough bool
+	// Disk is a second cache, unless its Size is 0. Its index is a part of Size.
+	Disk DiskConfig
 	// Simulated makes a deterministic pool without data, for [File.Replay]. It
 	// may be as small as one frame of 512 bytes, and serves one goroutine.
 	Simulated bool
@@ -83,7 +85,10 @@ func (c Config) resolved() (Config, error) {
 }
 
 func (c Config) framesFor(size int64) (int, error) {
-	frames, fewest := size/int64(c.PageSize), int64(minFrames)
+	if err := c.checkDisk(size); err != nil {
+		return 0, err
+	}
+	frames, fewest := size/int64(c.PageSize)-c.diskIndexFrames(), int64(minFrames)
 	if c.Simulated {
 		fewest = 1
 	}

@@ -202,7 +202,7 @@ func (c *crashRun) recoverFromSync(cause error) error {
 	})
 }
 
-func runWithPowerCuts(t *testing.T, config cache.Config, seed uint64, faultRate float64) {
+func runWithPowerCuts(t *testing.T, config cache.Config, seed uint64, faultRate float64) *cache.Pool {
 	c := &crashRun{opSource: newOpSource(config, seed, 0), pool: openQuietPool(t, config), luck: rand.New(rand.NewPCG(seed, 1))}
 	c.file = addModelFile(c.pool, 1, c.bytes(c.near(c.maxSize())))
 	c.promise, c.faultRate = promiseOf(c.file.want), faultRate
@@ -225,6 +225,7 @@ func runWithPowerCuts(t *testing.T, config cache.Config, seed uint64, faultRate 
 	if c.acks == 0 {
 		t.Errorf("no sync succeeded, so %d power cuts showed nothing", c.cuts)
 	}
+	return c.pool
 }
 
 func TestPowerCutAtEveryStep(t *testing.T) {

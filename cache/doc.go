@@ -26,6 +26,8 @@
 //  7. Nobody waits for a frame or a page while holding pages claimed for
 //     writing. Hinted pins take at most half of the frames and requests a
 //     quarter, and write-back needs no frame, so one always comes free.
+//  8. A change to a store reaches the disk cache before the pages that it
+//     touches can be loaded again. The disk's own mutex comes after Pool.mu.
 //
 // One mutex was chosen over sharding because a hit holds it for a small part of
 // a FUSE round trip, and replacement needs one order over all pages.

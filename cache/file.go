@@ -3,6 +3,7 @@ package cache
 import (
 	"sync"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
@@ -23,6 +24,7 @@ type File struct {
 	changed  sync.Cond
 	index    int32 // in Pool.files
 	replace  *replace.File
+	disk     *disk.File // nil without a disk cache
 	pages    pagetable.List
 	size     int64
 	stored   int64 // the store's size, which lags while appended pages are dirty
@@ -47,7 +49,7 @@ type gate struct {
 // Add starts to cache a store of the given size. The id should be stable for
 // the life of the file: it finds the feedback gathered before a Remove.
 func (p *Pool) Add(id uint64, store Store, size int64) *File {
-	f := &File{pool: p, id: id, store: store, size: size, stored: size}
+	f := &File{pool: p, id: id, store: store, size: size, stored: size, disk: p.newDiskFile()}
 	f.changed.L = &p.mu
 	f.hints = hint.Default
 	f.epoch = 1
@@ -78,6 +80,7 @@ func (f *File) Remove(deleted bool) {
 		f.discard(slot)
 	}
 	f.forgetTrees()
+	f.removeFromDisk()
 	p.pinsClaimed -= f.pinsClaimed
 	p.replace.RemoveFile(f.replace, deleted)
 	p.files[f.index] = nil

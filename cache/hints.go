@@ -38,7 +38,10 @@ func (f *File) SetHints(hints hint.File) error {
 			return err
 		}
 	}
-	f.hints = hints
+	reprioritized := hints.Priority != f.hints.Priority
+	if f.hints = hints; reprioritized {
+		f.reprioritizeOnDisk(hint.Whole)
+	}
 	f.claimPins(pins)
 	if hints.Mode == hint.On {
 		f.rehint(hint.Whole)
@@ -69,6 +72,7 @@ func (f *File) SetRanges(changes []hint.Range) error {
 		return err
 	}
 	f.ranges = ranges
+	f.reprioritizeRangesOnDisk(changes)
 	f.claimPins(pins)
 	if len(changes) > 8 { // one pass over the file is then cheaper
 		f.rehint(hint.Whole)
@@ -109,6 +113,7 @@ func (f *File) adviceFor(span hint.Span, write bool) hint.Advice {
 }
 
 func (f *File) evict(span hint.Span, evenPinned bool) {
+	f.invalidateOnDisk(span)
 	for slot := range f.resident(span) {
 		if evenPinned || !f.pool.table.At(slot).Is(pagetable.HintPinned) {
 			f.withdraw(slot)

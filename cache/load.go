@@ -19,7 +19,7 @@ func (f *File) fill(r *Request, err error) error {
 	ahead := &f.pool.readAhead
 	if err == nil {
 		ahead.demand++
-		err = f.readPages(r, r.missing)
+		err = f.loadPages(r, r.missing)
 		ahead.demand--
 		ahead.turn.Broadcast()
 	}

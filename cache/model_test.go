@@ -156,35 +156,39 @@ func TestModelWithConcurrentFiles(t *testing.T) {
 	})
 }
 
+func TestModelWithOneSharedFile(t *testing.T) {
+	forVariedConfigs(t, rig.Scale(8, 40), func(t *testing.T, config cache.Config, seed uint64) { runOnOneSharedFile(t, config, seed) })
+}
+
 // Each worker owns every fourth cell of one file. Cells straddle pages, so the
 // workers meet in the same frames, while another truncates and regrows the tail.
-func TestModelWithOneSharedFile(t *testing.T) {
+func runOnOneSharedFile(t *testing.T, config cache.Config, seed uint64) *cache.Pool {
 	const workers, cellSize = 4, 3000
-	forVariedConfigs(t, rig.Scale(8, 40), func(t *testing.T, config cache.Config, seed uint64) {
-		pool := openQuietPool(t, config)
-		cells := int(2*config.Size/cellSize/workers) * workers
-		f := addModelFile(pool, 1, make([]byte, cells*cellSize))
-		f.store.SetHook(yieldAtEachCall)
-		steps := rig.Scale(300, 3000)
+	pool := openQuietPool(t, config)
+	cells := int(2*config.Size/cellSize/workers) * workers
+	f := addModelFile(pool, 1, make([]byte, cells*cellSize))
+	f.store.SetHook(yieldAtEachCall)
+	steps := rig.Scale(300, 3000)
 
-		var runs errgroup.Group
-		for worker := range workers {
-			s := newOpSource(config, seed, uint64(worker))
-			runs.Go(func() error {
-				for range steps {
-					off := int64((s.IntN(cells/workers)*workers + worker) * cellSize)
-					if err := useOwnCell(s, pool, f, off, f.want[off:off+cellSize]); err != nil {
-						return fmt.Errorf("the cell at %d: %w", off, err)
-					}
+	var runs errgroup.Group
+	for worker := range workers {
+		s := newOpSource(config, seed, uint64(worker))
+		runs.Go(func() error {
+			for range steps {
+				off := int64((s.IntN(cells/workers)*workers + worker) * cellSize)
+				if err := useOwnCell(s, pool, f, off, f.want[off:off+cellSize]); err != nil {
+					return fmt.Errorf("the cell at %d: %w", off, err)
 				}
-				return nil
-			})
-		}
-		runs.Go(func() error { return cycleTail(newOpSource(config, seed, workers), f, steps/4) })
-		rig.Check(t, runs.Wait())
-		rig.Check(t, f.checkWhole())
-		rig.Check(t, f.checkStored())
-	})
+			}
+			return nil
+		})
+	}
+	runs.Go(func() error { return cycleTail(newOpSource(config, seed, workers), f, steps/4) })
+	rig.Check(t, runs.Wait())
+	rig.Check(t, f.checkWhole())
+	rig.Check(t, f.checkStored())
+	f.Remove(true)
+	return pool
 }
 
 func useOwnCell(s opSource, pool *cache.Pool, f *modelFile, off int64, cell []byte) error {

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/btree"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
@@ -21,6 +22,7 @@ type Pool struct {
 	config     Config
 	pageShift  uint
 	canEvict   func(slot int32) bool // bound once, so that a miss allocates nothing
+	disk       *disk.Cache           // nil if there is none
 	stop       chan struct{}
 	background sync.WaitGroup
 
@@ -54,7 +56,7 @@ func New(config Config) (*Pool, error) {
 	if err != nil {
 		return nil, err
 	}
-	frames := int(config.Size / int64(config.PageSize))
+	frames := int(config.Size/int64(config.PageSize) - config.diskIndexFrames())
 	p := &Pool{
 		config:    config,
 		pageShift: uint(bits.TrailingZeros(uint(config.PageSize))),
@@ -76,6 +78,10 @@ func New(config Config) (*Pool, error) {
 		return nil, err
 	}
 	p.arena, p.table = pagetable.NewArena(config.PageSize, p.memory), pagetable.NewTable(frames, p.memory)
+	if err := p.openDisk(); err != nil {
+		p.Close()
+		return nil, err
+	}
 	p.initReadAhead()
 	p.startFlusher()
 	p.startPacker()
@@ -108,6 +114,7 @@ func (p *Pool) mapFrames(frames int) (err error) {
 func (p *Pool) Close() {
 	close(p.stop)
 	p.background.Wait()
+	p.closeDisk()
 	p.replace.Close()
 	if p.memory != nil {
 		p.memory.Close()
@@ -153,7 +160,7 @@ func (p *Pool) Stats() report.Mount {
 	}
 	return report.Mount{
 		Counters:   p.counters,
-		CacheSize:  p.offsetOf(int64(p.frames)),
+		CacheSize:  p.offsetOf(int64(p.frames) + p.config.diskIndexFrames()),
 		PageSize:   p.config.PageSize,
 		Frames:     p.frames,
 		FreeFrames: max(0, p.freeFrames()),
@@ -162,6 +169,7 @@ func (p *Pool) Stats() report.Mount {
 		Allocator:  p.config.Allocator,
 		WriteMode:  mode,
 		Tier:       p.describeTier(),
+		DiskCache:  p.describeDisk(),
 
 		ScarceReads: p.replace.ScarceReads(),
 	}

@@ -73,6 +73,7 @@ func (f *File) begin(r *Request, span hint.Span, write bool) (loose bool) {
 		Stream: r.Stream, First: first, Count: end - first, FilePages: filePages,
 		Write: write, Partial: p.offsetOf(end) != span.End, Advice: advice,
 	})
+	r.disk.Use = diskUse(r, advice)
 	return advice == hint.NoReuse
 }
 
@@ -121,7 +122,7 @@ func (f *File) read(r *Request, span hint.Span) error {
 		r.chunks = append(r.chunks, r.joined)
 	}
 	if r.access.AheadCount > 0 {
-		f.prefetch(r.access.AheadFirst, r.access.AheadCount, loose)
+		f.prefetch(r.access.AheadFirst, r.access.AheadCount, loose, r.disk.Use)
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
@@ -36,7 +37,7 @@ func (p *Pool) initReadAhead() {
 
 // prefetch starts to read the missing pages of a window. They enter the table at
 // once, as loading, so a write or a truncation waits for them (rules 3 and 6).
-func (f *File) prefetch(first, count int64, loose bool) {
+func (f *File) prefetch(first, count int64, loose bool, use disk.Use) {
 	p := f.pool
 	_, stored := p.pagesOf(0, f.stored)
 	room := p.spareFrames() / 2
@@ -62,13 +63,13 @@ func (f *File) prefetch(first, count int64, loose bool) {
 		p.counters.PrefetchedPages += int64(len(run))
 		f.inside++
 		if p.config.Simulated {
-			_ = f.readInBackground(run)
+			_ = f.readInBackground(run, use)
 			continue
 		}
 		p.background.Go(func() {
 			p.mu.Lock()
 			defer p.mu.Unlock()
-			_ = f.readInBackground(run) // a request that wants these pages will read them itself
+			_ = f.readInBackground(run, use) // a request that wants these pages will read them itself
 		})
 	}
 }
@@ -95,7 +96,7 @@ func (f *File) claimMissing(page, end int64, limit int, loose bool, admit func(s
 
 // readInBackground reads a claimed run behind the reads of requests, and then
 // leaves the gate.
-func (f *File) readInBackground(run []int32) error {
+func (f *File) readInBackground(run []int32, use disk.Use) error {
 	ahead := &f.pool.readAhead
 	for f.waiters == 0 && f.closers == 0 &&
 		(ahead.running >= idleReads || ahead.running >= busyReads && ahead.demand > 0) {
@@ -103,8 +104,9 @@ func (f *File) readInBackground(run []int32) error {
 	}
 	r := borrowRequest(0)
 	defer requests.Put(r)
+	r.disk.Use = use
 	ahead.running++
-	err := f.readPages(r, run)
+	err := f.loadPages(r, run)
 	ahead.running--
 	ahead.turn.Broadcast()
 	f.finishLoad(run, err)
@@ -155,7 +157,7 @@ func (f *File) loadRun(page *int64, end int64, loaded int) (n int, done bool, er
 		p.replace.InsertWanted(f.replace, slot, p.table.At(slot).Page, f.manage(slot))
 	})
 	if len(run) > 0 {
-		return len(run), false, f.readInBackground(run)
+		return len(run), false, f.readInBackground(run, disk.Wanted)
 	}
 	f.leave()
 	if *page < end {

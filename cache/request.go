@@ -26,6 +26,7 @@ type Request struct {
 	vector  [][]byte
 	joined  []byte // the reply of a read that is too large to pin at once
 	scratch []byte // gaps of a vectored read, and compressed bytes
+	disk    diskRequest
 }
 
 var requests = sync.Pool{New: func() any { return new(Request) }}

@@ -119,6 +119,7 @@ func (f *File) syncStore(dataOnly bool) {
 func (f *File) redirty() {
 	p := f.pool
 	f.lost.merge(f.evictedUnsynced)
+	f.invalidateOnDisk(hint.Whole)
 	for slot := range f.resident(hint.Whole) {
 		e := p.table.At(slot)
 		if !f.isUnsynced(e) {

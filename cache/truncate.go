@@ -108,6 +108,7 @@ func (f *File) Reset(storedSize func() (int64, error)) error {
 }
 
 func (f *File) dropClean(span hint.Span) {
+	f.invalidateOnDisk(span)
 	for slot := range f.resident(span) {
 		if f.pool.table.At(slot).Dirty == 0 {
 			f.drop(slot)
@@ -118,6 +119,7 @@ func (f *File) dropClean(span hint.Span) {
 // zero makes the cache agree with a store in which the span now reads as zeros.
 func (f *File) zero(span hint.Span) {
 	p := f.pool
+	f.invalidateOnDisk(span)
 	for slot := range f.resident(span) {
 		e := p.table.At(slot)
 		from, to := p.within(e.Page, span)

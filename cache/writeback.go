@@ -167,6 +167,7 @@ func (f *File) writeRun(pages *[]int64) error {
 
 	syncFailures := f.syncFailures
 	err := f.writeBlocks(run)
+	f.rewriteOnDisk(run, err == nil && f.syncFailures == syncFailures)
 	for _, slot := range run {
 		e := p.table.At(slot)
 		e.Flags &^= pagetable.Writing

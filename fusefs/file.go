@@ -95,6 +95,7 @@ func (fs *fileSystem) newFile(n *node, fd int, write bool) (*file, error) {
 	size, err := f.store.Size()
 	if err == nil {
 		f.cached = fs.pool.Add(f.id, fs.timed(f.store), size)
+		f.resumeOnDisk()
 		if err = fs.nodes.attach(f); err != nil {
 			f.cached.Remove(false)
 		}
@@ -215,6 +216,9 @@ func (fs *fileSystem) tidyLater(f *file) {
 
 func (fs *fileSystem) drop(f *file, deleted bool) {
 	fs.sampler.Retire(f.id, f.sampledName(deleted))
+	if !deleted {
+		f.suspendOnDisk()
+	}
 	f.cached.Remove(deleted)
 	f.store.Abandon()
 	fs.nodes.detach(f)

@@ -46,6 +46,8 @@ type fileSystem struct {
 	// running is shared by whoever uses the pool on behalf of no request.
 	running sync.RWMutex
 	closed  bool
+	// unflushed is set if the last sync of the mount has failed.
+	unflushed bool
 
 	warnBuffered, warnPassthrough sync.Once
 }
@@ -77,6 +79,7 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 		return fmt.Errorf("stat %s: %w", dir, err)
 	}
 	fs.nodes.init(identity)
+	o.Cache.Disk.Owner = diskOwner(dir)
 	if fs.pool, err = cache.New(o.Cache); err != nil {
 		return err
 	}
@@ -99,11 +102,15 @@ func (fs *fileSystem) close() (err error) {
 	defer fs.running.Unlock()
 	fs.closed = true
 	for _, f := range fs.nodes.allFiles() {
+		f.suspendOnDisk()
 		f.cached.Remove(true)
 		f.store.Abandon()
 	}
 	fs.nodes.close()
 	if fs.pool != nil {
+		if fs.unflushed { // the disk cache may have bytes that the volume has lost
+			fs.pool.PruneDisk(func(string, cache.Version) bool { return false })
+		}
 		fs.pool.Close()
 	}
 	if fs.trace != nil {

@@ -53,14 +53,18 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	if err := fs.attach(dir, mountpoint, o.MountOptions); err != nil {
 		return nil, errors.Join(err, fs.close())
 	}
+	stopPruning := fs.pruneDisk()
 	stopFollowing := fs.followMemory(o.MinCacheSize)
 	stopKeeping := fs.keepWarm(dir, o.StateDir)
 	return &Server{fs: fs, mountpoint: mountpoint, finish: sync.OnceValue(func() error {
 		<-fs.conn.Done()
 		stopFollowing()
+		stopPruning()
 		stopKeeping()
 		defer fs.conn.Close()
-		return errors.Join(fs.syncAll(), fs.close())
+		err := fs.syncAll()
+		fs.unflushed = err != nil
+		return errors.Join(err, fs.close())
 	})}, nil
 }
 

@@ -57,6 +57,7 @@ type mountSettings struct {
 	config, stateDir, trace, logFile       string
 	metricsAddr                            string
 	metricsFiles                           int
+	disk                                   diskSettings
 	options                                []string
 }
 
@@ -73,6 +74,7 @@ func declareMountFlags(flags *pflag.FlagSet) *mountSettings {
 	flags.Var(s.allocator, "allocator", s.allocator.usage("how files share the frames"))
 	flags.BoolVar(&s.prefetch, "prefetch", true, "read ahead of scans; --prefetch=false turns it off")
 	flags.Var(s.compress, "compress", s.compress.usage("keep colder pages compressed"))
+	s.disk.declare(flags)
 	flags.StringVar(&s.config, "config", "", "TOML `FILE` of rules that give hints by path")
 	flags.StringVar(&s.stateDir, "state-dir", "", "`DIR` in which to remember the hot pages across restarts")
 	flags.StringVar(&s.trace, "trace", "", "record requests in `FILE`, for simulate and advise")
@@ -126,6 +128,9 @@ func (s *mountSettings) check() error {
 	if s.metricsFiles < 0 || s.metricsFiles > metrics.MaxFiles {
 		return usagef("--metrics-files must be from 0 to %d", metrics.MaxFiles)
 	}
+	if err := s.disk.check(int(s.pageSize)); err != nil {
+		return err
+	}
 	if err := mounting.CheckOptions(s.options); err != nil {
 		return usageError{err}
 	}
@@ -137,5 +142,6 @@ func (s *mountSettings) cacheConfig() cache.Config {
 		Size: int64(s.cacheSize), PageSize: int(s.pageSize),
 		Policy: s.policy.value, Allocator: s.allocator.value, Compress: s.compress.value,
 		NoPrefetch: !s.prefetch, WriteThrough: s.writeMode.value == "through",
+		Disk: s.disk.config(),
 	}
 }

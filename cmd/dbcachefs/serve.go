@@ -114,6 +114,9 @@ func (s *mountSettings) preparePaths(mount mounting.Mount) (err error) {
 			return fmt.Errorf("%s: %w", output.flag, err)
 		}
 	}
+	if err := s.disk.locate(mount); err != nil {
+		return err
+	}
 	if s.config != "" {
 		if s.config, err = filepath.Abs(s.config); err != nil {
 			return err

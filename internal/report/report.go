@@ -26,16 +26,17 @@ type Counters struct {
 // Mount describes a whole mount. It names no file, as any user may read it.
 type Mount struct {
 	Counters
-	CacheSize  int64  `json:"cache_size"`
-	PageSize   int    `json:"page_size"`
-	Frames     int    `json:"frames"`
-	FreeFrames int    `json:"free_frames"`
-	Files      int    `json:"files"`
-	Policy     string `json:"policy"`
-	Allocator  string `json:"allocator"`
-	WriteMode  string `json:"write_mode"`
-	Tier       Tier   `json:"compression"`
-	PID        int    `json:"pid"`
+	CacheSize  int64     `json:"cache_size"`
+	PageSize   int       `json:"page_size"`
+	Frames     int       `json:"frames"`
+	FreeFrames int       `json:"free_frames"`
+	Files      int       `json:"files"`
+	Policy     string    `json:"policy"`
+	Allocator  string    `json:"allocator"`
+	WriteMode  string    `json:"write_mode"`
+	Tier       Tier      `json:"compression"`
+	DiskCache  DiskCache `json:"disk_cache"`
+	PID        int       `json:"pid"`
 	// ScarceReads is set while the device is so slow that few reads matter more than few pages.
 	ScarceReads bool `json:"scarce_reads"`
 	// CacheSize moves between these two while memory is short. They are equal if it may not.

@@ -6,17 +6,17 @@ import "github.com/dbcachefs/dbcachefs/internal/hint"
 //
 // While there is room, every page enters. Once the disk has been full:
 //
-//  1. A page of a scan, or a neighbour of a miss, stays out.
-//  2. A page that is read at random must have been missed lately, unless its
+//  1. A page of a scan, or a neighbour of a miss, stays out, unless its
 //     priority is high.
+//  2. A page that is not part of a loop must have been missed lately.
 //  3. Its write must be paid for by an earlier hit.
 //  4. It displaces pages of the lowest rank on the disk, if that is not above
 //     its own. A clock hand for each rank picks those not used since it last passed.
 //  5. A loop moves the hand slowly. It thus takes the place of idle pages, but
 //     comes round to its own before the hand does.
 //
-// Rules 2 and 3 spare pages that are loaded on advice. They also wait until the
-// pages of rule 1 are gone, unless the data is far larger than the disk.
+// Rules 2 and 3 spare a page that is loaded on advice, or that finds pages of a
+// lower rank. When the data is far larger than the disk, fillers do not count as such.
 
 // Use says why a page is read.
 type Use uint8
@@ -52,10 +52,10 @@ func rankOf(priority uint8) rank {
 }
 
 const (
-	// The hand's travel is counted in quarters of a slot. At one quarter for each
-	// miss, a loop of up to five times the disk keeps its place. Four slots are safe
-	// for one that was missed lately, as the ghosts cover so few misses.
-	slotTravel, loopTravel, shortLoopTravel = 4, 1, 16
+	// Loops take the hand round once in missing all the data loopPasses times.
+	// A page that was missed lately moves it shortLoopTravel slots more, which is
+	// safe, as the ghosts cover so few misses.
+	loopPasses, shortLoopTravel = 2, 4
 	// One page in unpaidEvery enters unpaid, or a disk without hits could never earn any.
 	unpaidEvery = 32
 	// The disk has room again when this fraction of it is free: more than evicting a segment frees.
@@ -69,7 +69,7 @@ type admission struct {
 	credit int // hits that no write has spent
 	unpaid int
 	hands  [rankCount]uint32 // segments
-	travel int               // that loops have earned
+	travel float64           // slots that loops may move a hand
 }
 
 // hasRoom reports whether pages enter without a test.
@@ -103,7 +103,7 @@ func (f *File) offer(page Page, use Use) {
 	if use == Scan && r != high {
 		r = filler
 	}
-	if c.hasRoom() || use != Scan && f.earnsPlace(page.Number, use, r) {
+	if c.hasRoom() || r != filler && f.earnsPlace(page.Number, use, r) {
 		f.put(page, r)
 	}
 }
@@ -112,8 +112,9 @@ func (f *File) offer(page Page, use Use) {
 func (f *File) earnsPlace(page int64, use Use, r rank) bool {
 	c, a := f.cache, &f.cache.admission
 	again := c.missedLately(f.serial<<32 | uint64(page))
-	untested := use == Wanted || c.space.pages[filler] > 0 && !c.dataIsFarLarger()
-	if !untested && use == Random && !again && r != high || c.space.free == 0 && !c.evictFor(r, use, again) {
+	lowest := c.space.lowestRank()
+	untested := use == Wanted || lowest < r && (lowest != filler || r == high || !c.dataIsFarLarger())
+	if !untested && use != Loop && !again || c.space.free == 0 && !c.evictFor(r, use, again) {
 		return false
 	}
 	if a.credit > 0 {
@@ -139,10 +140,7 @@ func (c *Cache) paysForRewrite() bool {
 // evictFor moves a hand over one segment, and reports whether that freed a slot.
 func (c *Cache) evictFor(r rank, use Use, again bool) bool {
 	a, s := &c.admission, &c.space
-	lowest := filler
-	for s.pages[lowest] == 0 {
-		lowest++
-	}
+	lowest := s.lowestRank()
 	if lowest > r {
 		return false
 	}
@@ -151,10 +149,10 @@ func (c *Cache) evictFor(r rank, use Use, again bool) bool {
 		*hand = (*hand + 1) % uint32(len(s.segments))
 	}
 	if use == Loop && lowest == r {
-		if a.travel += loopTravel; again {
+		if a.travel += float64(s.capacity) / float64(loopPasses*max(c.files.missedPages, int64(s.capacity))); again {
 			a.travel += shortLoopTravel
 		}
-		if a.travel < slotTravel*int(s.segments[*hand].pages[lowest]) {
+		if a.travel < float64(s.segments[*hand].pages[lowest]) {
 			return false
 		}
 		a.travel = 0

@@ -42,6 +42,14 @@ func (s *space) slotsOf(number uint32) (first, end uint32) {
 	return max(1, number*s.segmentSlots), min((number+1)*s.segmentSlots, uint32(s.capacity+1))
 }
 
+func (s *space) lowestRank() rank {
+	r := filler
+	for r < high && s.pages[r] == 0 {
+		r++
+	}
+	return r
+}
+
 // nextFree returns a free slot, of which there must be one.
 func (c *Cache) nextFree() uint32 {
 	s := &c.space
