@@ -12,7 +12,8 @@ import (
 )
 
 // The soak kills the daemon 200 times: 80 under each mode of SQLite, and 40
-// under PostgreSQL. Every second kill is also a power cut for the backing volume.
+// under PostgreSQL; and 120 times more with a disk cache that is being damaged.
+// Every second kill is also a power cut for the backing volume.
 
 // commitsPerClient is more than a client gets done before the kill.
 const commitsPerClient = 3000
@@ -76,13 +77,24 @@ func expectCommits(t *testing.T, query func(string) string, clients []committer)
 		query("select (select sum(commits) from totals) - (select count(*) from commits)"), "0")
 }
 
+func mountForKills(t *testing.T, volume *rig.Loop, cacheSize string, withDisk bool) *rig.Mount {
+	flags := []string{"--cache-size", cacheSize, "--compress", "on"}
+	if !withDisk {
+		return mountOnVolume(t, volume, flags...)
+	}
+	m := mountOnVolume(t, volume, append(flags, damagedDiskFlags(t, "16MiB")...)...)
+	m.ExpectLog(slowDiskWarning + "|" + damagedDiskWarning)
+	return m
+}
+
 func TestKillUnderSQLite(t *testing.T) {
 	t.Parallel()
-	for _, mode := range []string{"wal", "delete"} {
-		t.Run(mode, func(t *testing.T) {
+	for _, name := range []string{"wal", "delete", "wal with a disk cache"} {
+		mode, _, withDisk := strings.Cut(name, " ")
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			volume := rig.NewLoop(t, rig.LoopOptions{Size: 256 << 20})
-			m := mountOnVolume(t, volume, "--cache-size", "256KiB", "--compress", "on")
+			m := mountForKills(t, volume, "256KiB", withDisk)
 			query := func(sql string) string { return rig.SQLite(t, m.Path("db"), sql) }
 			query("pragma journal_mode=" + mode + `;
 				create table commits(id integer primary key, body text);
@@ -101,18 +113,25 @@ func TestKillUnderSQLite(t *testing.T) {
 				killAtRandom(t, m, volume, round, all[round:], func() {})
 				expectSame(t, "integrity_check", query("pragma integrity_check"), "ok")
 				expectCommits(t, query, all)
+				if withDisk { // the next kill then meets a disk that was saved
+					m.Remount()
+				}
 			}
 		})
 	}
 }
 
-func TestKillUnderPostgreSQL(t *testing.T) {
+func TestKillUnderPostgreSQL(t *testing.T) { killUnderPostgreSQL(t, false) }
+
+func TestKillUnderPostgreSQLWithADiskCache(t *testing.T) { killUnderPostgreSQL(t, true) }
+
+func killUnderPostgreSQL(t *testing.T, withDisk bool) {
 	t.Parallel()
 	volume := rig.NewLoop(t, rig.LoopOptions{Size: 512 << 20})
 	pg := rig.NewPostgres(t, volume.Dir+"/pg")
 	pg.Init("--wal-segsize=1", "--no-sync")
 	volume.Remount()
-	m := mountOnVolume(t, volume, "--cache-size", "2MiB", "--compress", "on")
+	m := mountForKills(t, volume, "2MiB", withDisk)
 	pg.Data = m.Path("pg")
 	syncMethods := []string{"fdatasync", "open_datasync", "open_sync", "fsync"}
 	start := func(round int) {

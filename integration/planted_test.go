@@ -23,7 +23,7 @@ type plantedBug struct {
 	symptom                      string
 }
 
-// The quick form plants the first three.
+// The quick form plants the first four.
 var plantedBugs = []plantedBug{
 	{"the pool skips the store's sync", "cache", "File.syncStore", "return",
 		"TestPowerCutAtEveryStep", "cache", "neither acknowledged nor newer"},
@@ -31,6 +31,14 @@ var plantedBugs = []plantedBug{
 		"TestModel", "cache", "wrong bytes"},
 	{"a synchronous write is not synced", "fusefs", "fileSystem.WriteAll", "in.Flags &^= unix.O_SYNC",
 		"TestEachWayOfSyncingSurvivesAPowerCut", "integration", "wrong bytes"},
+	{"a written page keeps its copy on the disk", "cache", "File.rewriteOnDisk", "return",
+		"TestModelWithADisk", "cache", "wrong bytes"},
+	{"truncation keeps pages on the disk", "cache", "File.invalidateOnDisk", "return",
+		"TestModelWithADisk", "cache", "wrong bytes"},
+	{"a write does not stop a fetch for the disk", "cache/internal/disk", "File.outdateFetches", "return",
+		"TestNeighbourThatIsWrittenDuringItsFetchStaysOffTheDisk", "cache", "wrong bytes"},
+	{"the disk ignores a file's times", "cache/internal/disk", "Cache.Claim", "if f := c.files.kept[version.File]; f != nil { version = f.version }",
+		"TestDiskAcrossARestart", "cache", "wrong bytes"},
 	{"a failed sync is forgotten", "cache", "File.redirty", "return",
 		"TestPowerCutOnFailingStore", "cache", "neither acknowledged nor newer"},
 	{"a changed page keeps its compressed copy", "cache", "File.dropPacked", "if f.pool.table.At(slot).Frame != 0 { return }",
@@ -84,7 +92,7 @@ func bodyOffset(t *testing.T, source []byte, method string) int {
 
 func TestPlantedBugsAreCaught(t *testing.T) {
 	t.Parallel()
-	for _, bug := range plantedBugs[:rig.Scale(3, len(plantedBugs))] {
+	for _, bug := range plantedBugs[:rig.Scale(4, len(plantedBugs))] {
 		t.Run(bug.name, func(t *testing.T) {
 			quick, pattern := rig.Runner{Env: []string{"DBCACHEFS_SOAK=0"}}, "^"+bug.caughtBy+"$"
 			var result rig.Result

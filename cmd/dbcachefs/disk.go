@@ -10,6 +10,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/size"
 )
 
 // diskSettings are the flags of mount for the disk cache.
@@ -23,7 +24,7 @@ func (s *diskSettings) declare(flags *pflag.FlagSet) {
 	flags.Var(&s.size, "disk-cache-size", "space that the disk cache takes")
 }
 
-func (s *diskSettings) check(pageSize int) error {
+func (s *diskSettings) check(pageSize int, minCacheSize int64) error {
 	switch {
 	case s.dir == "" && s.size == 0:
 		return nil
@@ -34,6 +35,9 @@ func (s *diskSettings) check(pageSize int) error {
 	}
 	if err := s.config().Check(pageSize); err != nil {
 		return usagef("%w; give --disk-cache-size another value with a unit, such as 100G", err)
+	}
+	if least := 2 * s.config().IndexBytes(pageSize); minCacheSize != 0 && minCacheSize < least {
+		return usagef("--min-cache-size must be twice the disk cache's index; give it more than %s", size.Format(least))
 	}
 	return nil
 }

@@ -128,7 +128,7 @@ func (s *mountSettings) check() error {
 	if s.metricsFiles < 0 || s.metricsFiles > metrics.MaxFiles {
 		return usagef("--metrics-files must be from 0 to %d", metrics.MaxFiles)
 	}
-	if err := s.disk.check(int(s.pageSize)); err != nil {
+	if err := s.disk.check(int(s.pageSize), int64(s.minCacheSize)); err != nil {
 		return err
 	}
 	if err := mounting.CheckOptions(s.options); err != nil {
