@@ -45,7 +45,7 @@ func TestCLIHelp(t *testing.T) {
 	overview := rig.Run(t, binary, "--help")
 	reference, err := os.ReadFile("../docs/commands.md")
 	rig.Check(t, err)
-	for _, name := range []string{"mount", "unmount", "sync", "stats", "top", "simulate", "advise"} {
+	for _, name := range []string{"mount", "unmount", "sync", "stats", "top", "hint", "warm", "evict", "resize", "simulate", "advise"} {
 		wantText(t, overview, "\n  "+name+" ")
 		help := rig.Run(t, binary, name, "--help")
 		wantText(t, help, "Usage: dbcachefs "+name, "Examples:")

@@ -37,8 +37,6 @@ func TestCLIStats(t *testing.T) {
 	if file.Misses != 1 || file.ResidentPages != 1 {
 		t.Errorf("JSON statistics: %+v", file)
 	}
-	rig.Check(t, os.Mkdir(m.Path("sub"), 0o755))
-	wantRefusal(t, m.CLI("stats", m.Path("sub")), 1, "name a regular file")
 }
 
 func TestCLITop(t *testing.T) {

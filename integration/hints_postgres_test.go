@@ -39,13 +39,14 @@ func TestHintedPostgreSQLIndexOutlastsAScanAndABackup(t *testing.T) {
 	index := filepath.Join("pg", pg.RelationPath("orders_pkey"))
 	pages, err := strconv.Atoi(pg.SQL("select pg_relation_size('orders_pkey') / 4096"))
 	rig.Check(t, err)
-	m.set(index, "advice", "dontneed")
+	rig.Run(t, m.Binary, "evict", m.Path(index))
 	before := m.FileStats(index).BackingReadBytes
 
-	owner := pg.Runner
-	owner.Env = append([]string{"PGDATA=" + pg.Data}, owner.Env...)
-	owner.Run(t, "sh", "-ec", hintRecipe(t, "Keep a PostgreSQL index resident"))
-	m.awaitLoad(index, int(before/hintPage)+pages)
+	recipe := strings.NewReplacer("dbcachefs", m.Binary, "/var/lib/postgresql/17/main", pg.Data)
+	pg.Run(t, "sh", "-ec", recipe.Replace(hintRecipe(t, "Keep a PostgreSQL index resident")))
+	if read := m.FileStats(index).BackingReadBytes - before; read != int64(pages)*hintPage {
+		t.Errorf("warm returned after %d bytes of an index of %d pages", read, pages)
+	}
 	loaded := m.FileStats(index).BackingReadBytes
 
 	pg.SQL("select sum(length(note)) from orders", "select sum(length(note)) from orders")

@@ -3,17 +3,18 @@ package main
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/pflag"
-	"golang.org/x/term"
 
 	"github.com/dbcachefs/dbcachefs/internal/advise"
 	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/progress"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/sample"
 	"github.com/dbcachefs/dbcachefs/internal/sim"
@@ -35,7 +36,8 @@ func adviseCommand() command {
 		operands: "TRACE|MOUNTPOINT",
 		summary:  "Predict the hit ratio of each cache size, and recommend one",
 		details: "TRACE is a file from mount --trace, or one page number a line; it may be gzipped.\n" +
-			"A mount is judged by a sample of its recent requests, which only its owner and root may see.",
+			"A mount is judged by a sample of its recent requests, of which other users than its owner and root\n" +
+			"see those for the files that they may read.",
 		examples: []string{
 			"dbcachefs advise /srv/db",
 			"dbcachefs advise --page-size 8KiB --rate 5000 --html report.html requests.csv.gz",
@@ -67,27 +69,41 @@ func setupAdvise(flags *pflag.FlagSet) func([]string) error {
 		if err := checkAdviseFlags(flags, o, int(pageSize), *page, operands[0]); err != nil {
 			return err
 		}
-		meter := advise.NewMeter(os.Stderr, term.IsTerminal(int(os.Stderr.Fd())))
-		defer meter.Clear()
-		o.Progress = meter.Show
-		workload, err := loadWorkload(operands[0], int(pageSize), flags.Changed("page-size"), o.Progress)
+		if *page != "" {
+			if err := advise.Page.Check(*page); err != nil {
+				return fmt.Errorf("--html: %w", err)
+			}
+		}
+		var advice *advise.Report
+		err := compute(func(meter *progress.Meter) error {
+			o.Progress = meter.Show
+			workload, err := loadWorkload(operands[0], int(pageSize), flags.Changed("page-size"), o.Progress)
+			if err == nil {
+				advice, err = advise.Run(workload, o)
+			}
+			return err
+		})
 		if err != nil {
 			return err
 		}
-		advice, err := advise.Run(workload, o)
-		if err != nil {
-			return err
-		}
-		meter.Clear()
 		if err := printAdvice(advice, *asJSON); err != nil || *page == "" {
 			return err
 		}
-		var html bytes.Buffer
-		if err := advice.WriteHTML(&html); err != nil {
-			return err
-		}
-		return os.WriteFile(*page, html.Bytes(), 0o666)
+		return writePage(advice, *page)
 	}
+}
+
+func writePage(advice *advise.Report, path string) error {
+	var html bytes.Buffer
+	if err := advice.WriteHTML(&html); err != nil {
+		return err
+	}
+	file, err := advise.Page.Open(path, os.O_TRUNC, 0o666)
+	if err != nil {
+		return err
+	}
+	_, err = html.WriteTo(file)
+	return errors.Join(err, file.Close())
 }
 
 func appendFrames(frames *[]int, list string) error {
@@ -124,25 +140,22 @@ func checkAdviseFlags(flags *pflag.FlagSet, o advise.Options, pageSize int, page
 }
 
 func loadWorkload(source string, pageSize int, pageSizeGiven bool, progress advise.Progress) (*advise.Workload, error) {
-	if _, err := mounting.At(source); err != nil {
-		if info, statErr := os.Stat(source); statErr == nil && info.IsDir() {
-			return nil, err
-		}
+	if info, err := os.Stat(source); err == nil && !info.IsDir() || err != nil && !errors.Is(err, syscall.ENOTCONN) {
 		return advise.FromTrace(source, pageSize, progress)
 	}
-	mount, err := mounting.LiveAt(source)
+	dir, err := locate(source)
 	if err != nil {
 		return nil, err
 	}
 	var stats report.Mount
-	if err := decodeStats(mount.Mountpoint, &stats); err != nil {
+	if err := decodeStats(dir.path, &stats); err != nil {
 		return nil, err
 	}
 	if pageSizeGiven && pageSize != stats.PageSize {
 		return nil, usagef("%s has pages of %s; to try another size, record a trace with mount --trace",
 			source, size.Format(int64(stats.PageSize)))
 	}
-	encoded, err := control.Sample(mount.Mountpoint)
+	encoded, err := control.Sample(dir.path)
 	if err != nil {
 		return nil, err
 	}
@@ -150,7 +163,10 @@ func loadWorkload(source string, pageSize int, pageSizeGiven bool, progress advi
 	if err != nil {
 		return nil, err
 	}
-	return advise.FromMount(mount.Mountpoint, recent, stats), nil
+	if recent.Hidden > 0 {
+		note("this leaves out " + countFiles(recent.Hidden) + " that you may not read or that no longer exist; root sees all")
+	}
+	return advise.FromMount(dir.mountpoint, recent, stats), nil
 }
 
 func printAdvice(advice *advise.Report, asJSON bool) error {

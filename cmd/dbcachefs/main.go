@@ -20,6 +20,10 @@ func commands() []command {
 		syncCommand(),
 		statsCommand(),
 		topCommand(),
+		hintCommand(),
+		warmCommand(),
+		evictCommand(),
+		resizeCommand(),
 		simulateCommand(),
 		adviseCommand(),
 		manualCommand(),
@@ -77,6 +81,9 @@ func dispatch(args []string) error {
 }
 
 func findCommand(name string) *command {
+	if name == "umount" { // as the system spells it
+		name = "unmount"
+	}
 	for _, c := range commands() {
 		if c.name == name {
 			return &c
@@ -123,7 +130,7 @@ func (c command) execute(args []string) error {
 		return usagef("%s; see dbcachefs %s --help", err.Error(), c.name)
 	}
 	most := len(strings.Fields(c.operands))
-	if n := flags.NArg(); n > most || n < most-strings.Count(c.operands, "[") {
+	if n := flags.NArg(); n > most && !strings.Contains(c.operands, "...") || n < most-strings.Count(c.operands, "[") {
 		return usagef("usage: %s", c.synopsis(flags))
 	}
 	return action(flags.Args())

@@ -39,7 +39,7 @@ What fsync acknowledged is on the device; to the rest, a killed daemon is a powe
 `
 
 const manualTail = `.SH ATTRIBUTES
-Set them with
+Set them with dbcachefs hint, or with
 .BR setfattr (1).
 Each name starts with user.dbcachefs.
 .TP

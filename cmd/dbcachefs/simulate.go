@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/dbcachefs/dbcachefs/internal/progress"
 	"github.com/dbcachefs/dbcachefs/internal/sim"
 )
 
@@ -59,51 +60,33 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 			Policy: policy.value, Allocator: allocator.value, Prefetch: *prefetch,
 		}
 		config.ScarceReads = *scarce
-		if err := config.Check(); err != nil {
+		probe := config
+		probe.Frames = 1 // a pool's tables grow with its frames
+		if err := probe.Check(); err != nil {
 			return usageError{err}
 		}
-		trace, err := sim.Load(operands[0], config.PageSize)
-		if err != nil {
-			return err
-		}
+		policies := []string{policy.value}
 		if *compare {
-			return comparePolicies(config, policy.choices, trace, *asJSON)
+			policies = policy.choices
 		}
-		row, err := simulate(config, trace)
-		if err != nil {
+		var rows []simulation
+		err := compute(func(meter *progress.Meter) error {
+			loaded, err := sim.LoadWithProgress(operands[0], config.PageSize, func(done float64) { meter.Show("reading", done) })
+			if err == nil {
+				rows, err = newReplay(config, loaded, meter).run(policies, *compare)
+			}
 			return err
-		}
-		if *asJSON {
-			return json.NewEncoder(os.Stdout).Encode(row)
-		}
-		return printSimulations(row)
-	}
-}
-
-func simulate(c sim.Config, trace *sim.Trace) (simulation, error) {
-	result, err := sim.Run(c, trace.Requests())
-	return simulation{c.Policy, c.Allocator, c.Frames, c.PageSize, c.Prefetch, result.Counts}, err
-}
-
-func comparePolicies(c sim.Config, policies []string, trace *sim.Trace, asJSON bool) error {
-	// The optimum has the lower limit on a trace's length, so it goes first.
-	best, err := sim.Optimal(c.Frames, c.PageSize, trace.Requests())
-	if err != nil {
-		return err
-	}
-	var rows []simulation
-	for _, c.Policy = range policies {
-		row, err := simulate(c, trace)
-		if err != nil {
+		})
+		switch {
+		case err != nil:
 			return err
+		case *asJSON && *compare:
+			return json.NewEncoder(os.Stdout).Encode(rows)
+		case *asJSON:
+			return json.NewEncoder(os.Stdout).Encode(rows[0])
 		}
-		rows = append(rows, row)
+		return printSimulations(rows...)
 	}
-	rows = append(rows, simulation{Policy: "optimal", Frames: c.Frames, PageSize: c.PageSize, Counts: best})
-	if asJSON {
-		return json.NewEncoder(os.Stdout).Encode(rows)
-	}
-	return printSimulations(rows...)
 }
 
 func printSimulations(rows ...simulation) error {

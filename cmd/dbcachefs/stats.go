@@ -6,12 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
+	"path/filepath"
 
 	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/display"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/top"
 	"github.com/dbcachefs/dbcachefs/xattr"
@@ -24,8 +25,8 @@ func statsCommand() command {
 	return command{
 		name:     "stats",
 		operands: "PATH",
-		summary:  "Show the statistics of a mount or of one file",
-		details:  "PATH is the root of a mount, or a regular file on it.",
+		summary:  "Show the statistics of a mount, a directory or a file",
+		details:  "For a directory it shows the mount, and then the sum of the files below the directory.",
 		examples: []string{"dbcachefs stats /srv/db", "dbcachefs stats --json /srv/db/shop.db"},
 		setup: func(flags *pflag.FlagSet) func([]string) error {
 			asJSON := flags.Bool("json", false, "print JSON")
@@ -41,18 +42,15 @@ func statsCommand() command {
 }
 
 func describe(path string, asJSON bool) (string, error) {
-	mount, path, err := mounting.Containing(path)
+	p, err := locate(path)
 	if err != nil {
 		return "", err
 	}
-	if err := mount.CheckLive(); err != nil {
-		return "", err
-	}
-	if info, err := os.Stat(path); err == nil && path != mount.Mountpoint && !info.Mode().IsRegular() {
-		return "", fmt.Errorf("%s has no statistics; name a regular file, or the mount's root, %s", path, mount.Mountpoint)
+	if p.info.IsDir() && p.path != p.mountpoint {
+		return describeDirectory(p, asJSON)
 	}
 	if asJSON {
-		raw, err := readStats(path)
+		raw, err := readStats(p.path)
 		if err != nil {
 			return "", err
 		}
@@ -60,25 +58,66 @@ func describe(path string, asJSON bool) (string, error) {
 		err = json.Indent(&indented, bytes.TrimSpace(raw), "", "  ")
 		return indented.String() + "\n", err
 	}
-	var whole report.Mount
-	if err := decodeStats(mount.Mountpoint, &whole); err != nil || path == mount.Mountpoint {
+	whole, err := mountStatsAt(p)
+	if err != nil || p.info.IsDir() {
 		return top.MountSummary(whole), err
 	}
 	var file report.File
-	err = decodeStats(path, &file)
+	err = decodeStats(p.path, &file)
 	return top.FileSummary(file, whole.PageSize), err
 }
 
-func readStats(path string) ([]byte, error) {
+func describeDirectory(p place, asJSON bool) (string, error) {
+	var both struct {
+		report.Mount
+		Directory *report.Directory `json:"directory,omitempty"`
+	}
+	if err := decodeStats(p.path, &both.Mount); err != nil {
+		return "", err
+	}
+	text := top.MountSummary(both.Mount)
+	if sum, err := control.Directory(p.path); err != nil {
+		note(err.Error())
+	} else {
+		both.Directory = &sum
+		text += "\nbelow " + display.Name(p.path) + ":\n" + top.DirectorySummary(sum, both.PageSize)
+	}
+	if asJSON {
+		encoded, err := json.MarshalIndent(both, "", "  ")
+		return string(encoded) + "\n", err
+	}
+	return text, nil
+}
+
+// mountStatsAt asks the nearest directory that the caller may read: any answers for the mount.
+func mountStatsAt(p place) (stats report.Mount, err error) {
+	dir := p.path
+	if !p.info.IsDir() {
+		dir = filepath.Dir(dir)
+	}
+	for {
+		if err = decodeStats(dir, &stats); !errors.Is(err, fs.ErrPermission) || len(dir) <= len(p.mountpoint) {
+			return stats, err
+		}
+		dir = filepath.Dir(dir)
+	}
+}
+
+func readAttribute(path, name string) ([]byte, error) {
 	value := make([]byte, maxAttributeBytes)
-	n, err := unix.Getxattr(path, xattr.Stats, value)
+	n, err := unix.Getxattr(path, name, value)
+	return value[:max(n, 0)], err
+}
+
+func readStats(path string) ([]byte, error) {
+	value, err := readAttribute(path, xattr.Stats)
 	if errors.Is(err, fs.ErrPermission) {
 		return nil, fmt.Errorf("%s: %w; run this as a user who may read it", path, err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("read the statistics of %s: %w", path, err)
 	}
-	return value[:n], nil
+	return value, nil
 }
 
 func decodeStats[T report.Mount | report.File](path string, into *T) error {

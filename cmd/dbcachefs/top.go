@@ -1,7 +1,10 @@
 package main
 
 import (
+	"cmp"
+	"fmt"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -9,6 +12,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/internal/control"
 	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/postgres"
 	"github.com/dbcachefs/dbcachefs/internal/top"
 )
 
@@ -18,47 +22,104 @@ const minInterval = 100 * time.Millisecond
 func topCommand() command {
 	return command{
 		name:     "top",
-		operands: "MOUNTPOINT",
-		summary:  "Watch the files of a mount",
+		operands: "PATH",
+		summary:  "Watch the files of a mount, or of a directory on it",
 		details: "PAGES are resident, and ZIP are those of them that are compressed. READS and WRITES go to the device.\n" +
-			"Without a terminal, it prints the totals once. Only the mount's owner and root may run it.",
-		examples: []string{"dbcachefs top /srv/db", "dbcachefs top --count 6 --interval 10s /srv/db > minute.txt"},
+			"Without a terminal, it prints the totals once. On root's mount, other users see the files that they may read.\n\n" + relationDetails,
+		examples: []string{
+			"dbcachefs top /srv/db",
+			"dbcachefs top --count 6 --interval 10s /srv/db > minute.txt",
+			"dbcachefs top --json --relation orders /var/lib/postgresql/17/main",
+		},
 		setup: func(flags *pflag.FlagSet) func([]string) error {
 			var watcher top.Watcher
 			flags.DurationVar(&watcher.Interval, "interval", time.Second, "`TIME` between updates")
 			count := flags.Int("count", 0, "print `N` plain tables: the totals, then the rates of each interval")
-			flags.IntVar(&watcher.Rows, "files", 0, "list only the `N` files with the most pages in a plain table")
+			flags.IntVar(&watcher.Rows, "files", 0, "print only the `N` files with the most pages")
+			asJSON := flags.Bool("json", false, "print the totals as JSON, one line for each of --count")
+			s := declareSelection(flags)
+			dataDir := flags.String("pgdata", "", "PostgreSQL's data `DIR`, if PATH is a tablespace")
 			return func(operands []string) error {
 				if watcher.Interval < minInterval || *count < 0 || watcher.Rows < 0 {
 					return usagef("--interval must be at least %v, and --count and --files not negative", minInterval)
 				}
-				return watch(watcher, operands[0], *count)
+				w, err := newWatched(operands[0], *dataDir, s)
+				if err != nil {
+					return err
+				}
+				defer s.noteMissingNames()
+				watcher.Title, watcher.Fetch = w.dir.path, w.snapshot
+				switch {
+				case *asJSON:
+					return watcher.PrintJSON(os.Stdout, max(*count, 1))
+				case *count == 0 && term.IsTerminal(int(os.Stdin.Fd())) && term.IsTerminal(int(os.Stdout.Fd())) && os.Getenv("TERM") != "dumb":
+					return watcher.Interact(os.Stdin, os.Stdout)
+				}
+				return watcher.Print(os.Stdout, max(*count, 1))
 			}
 		},
 	}
 }
 
-func watch(watcher top.Watcher, mountpoint string, count int) error {
-	mount, err := mounting.At(mountpoint)
-	if err != nil {
-		return err
-	}
-	watcher.Title = mount.Mountpoint
-	watcher.Fetch = func() (top.Snapshot, error) { return snapshot(mount.Mountpoint) }
-	if count == 0 && term.IsTerminal(int(os.Stdin.Fd())) && term.IsTerminal(int(os.Stdout.Fd())) && os.Getenv("TERM") != "dumb" {
-		return watcher.Interact(os.Stdin, os.Stdout)
-	}
-	return watcher.Print(os.Stdout, max(count, 1))
+// watched is what top looks at.
+type watched struct {
+	*selection
+	dir  place
+	only map[string]bool // the resolved paths of the chosen relations; nil for all files
 }
 
-func snapshot(mountpoint string) (s top.Snapshot, err error) {
-	if _, err := mounting.LiveAt(mountpoint); err != nil {
+func newWatched(path, dataDir string, s *selection) (w watched, err error) {
+	w.selection = s
+	if w.dir, err = locate(path); err != nil {
+		return w, err
+	}
+	if !w.dir.info.IsDir() {
+		return w, fmt.Errorf("%s is a file; name a directory, or use dbcachefs stats", path)
+	}
+	if len(s.relations) > 0 {
+		err = w.choose(cmp.Or(dataDir, path))
+		return w, err
+	}
+	if dataDir == "" {
+		s.namer.DataDir, _ = postgres.Find(w.dir.path) // most directories are not PostgreSQL's
+	} else if dataDir, err = mounting.Resolve(dataDir); err == nil {
+		s.namer.DataDir, err = postgres.Find(dataDir)
+	}
+	return w, err
+}
+
+func (w *watched) choose(dataDir string) error {
+	relations, err := w.lookUp(dataDir)
+	w.only = map[string]bool{}
+	for _, r := range relations {
+		for _, file := range r.Files {
+			if resolved, err := mounting.Resolve(file); err == nil {
+				w.only[resolved] = true
+			}
+		}
+	}
+	return err
+}
+
+func (w watched) snapshot() (s top.Snapshot, err error) {
+	if _, err := locate(w.dir.path); err != nil {
 		return s, err
 	}
-	if err := decodeStats(mountpoint, &s.Mount); err != nil {
+	if err := decodeStats(w.dir.path, &s.Mount); err != nil {
 		return s, err
 	}
-	s.Time = time.Now()
-	s.Files, err = control.Files(mountpoint)
+	s.Time, s.Relations = time.Now(), map[string]string{}
+	files, err := control.Files(w.dir.path)
+	for _, f := range files {
+		path := filepath.Join(w.dir.path, f.Path)
+		if w.only != nil && !w.only[path] {
+			continue
+		}
+		if s.Files = append(s.Files, f); w.names {
+			if relation := w.namer.Name(path); relation != "" {
+				s.Relations[f.Path] = relation
+			}
+		}
+	}
 	return s, err
 }

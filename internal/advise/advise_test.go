@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 	"unicode/utf8"
 
 	"github.com/dbcachefs/dbcachefs/internal/report"
@@ -146,24 +145,6 @@ func TestNamesStayText(t *testing.T) {
 	if all := text + page + data; strings.Contains(all, "\x1b") || !utf8.ValidString(all) ||
 		strings.Contains(page, "<script") || !strings.Contains(page, `&lt;script&gt;&#34;\x1b[2J\n\xff`) {
 		t.Error(text, page, data)
-	}
-}
-
-func TestMeterShowsOnlyLongRuns(t *testing.T) {
-	for terminal, want := range map[bool]string{true: "a: 50%\r\x1b[Kb: 75%\r\x1b[K", false: "b: 75%\n"} {
-		var out strings.Builder
-		now := time.Now()
-		m := NewMeter(&out, terminal)
-		m.now = func() time.Time { return now }
-		m.Show("a", 0.25)
-		now = now.Add(5 * time.Second)
-		m.Show("a", 0.5)
-		m.Show("a", 0.6)
-		now = now.Add(time.Minute)
-		m.Show("b", 0.75)
-		if m.Clear(); out.String() != want {
-			t.Errorf("got %q, want %q", out.String(), want)
-		}
 	}
 }
 

@@ -111,6 +111,7 @@ func groupFiles(files []sample.File, loads []float64) (groups []*group, groupOf 
 // characterise measures and fits each group, and returns the distinct pages.
 func (a *analysis) characterise(progress Progress) (pages int) {
 	s := a.sample
+	progress.report("measuring reuse", 0)
 	distances, pages := stackDistances(s.Refs)
 	refsOf, distancesOf := map[*group][]sample.Ref{}, map[*group][]int32{}
 	for i, ref := range s.Refs {

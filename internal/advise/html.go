@@ -1,17 +1,25 @@
 package advise
 
 import (
+	"bytes"
 	_ "embed"
 	"fmt"
 	"html/template"
 	"io"
 	"math"
 
+	"github.com/dbcachefs/dbcachefs/internal/outfile"
 	"github.com/dbcachefs/dbcachefs/internal/size"
 )
 
 //go:embed page.html
 var pageSource string
+
+// Page is the kind of file that WriteHTML makes, and may replace.
+var Page = outfile.Kind{Name: "an earlier report", Matches: func(head []byte) bool {
+	head = bytes.ToLower(bytes.TrimLeft(head, "\ufeff \t\r\n"))
+	return bytes.HasPrefix(head, []byte("<!doctype html>")) && bytes.Contains(head, []byte("<title>cache size for "))
+}}
 
 // WriteHTML writes the report as one page that needs no script and no network.
 func (r *Report) WriteHTML(w io.Writer) error {

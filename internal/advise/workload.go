@@ -13,7 +13,7 @@ const (
 	// traceRefs are analysed one by one, in about 0.5 GiB; more are sampled.
 	traceRefs = 4 << 20
 	// progressStep requests take a small part of a second.
-	progressStep = 1 << 16
+	progressStep = 1 << 12
 )
 
 // A Workload is what a trace or a mount asked for.

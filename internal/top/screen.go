@@ -41,18 +41,25 @@ func (w Watcher) Print(out io.Writer, count int) error {
 	if w.Rows > 0 {
 		height = headerLines + min(w.Rows, math.MaxInt32)
 	}
+	separator := ""
+	return w.repeat(count, func(next Snapshot) error {
+		v.advance(next)
+		_, err := fmt.Fprintln(out, separator+strings.Join(v.lines(math.MaxInt, height), "\n"))
+		separator = "\n"
+		return err
+	})
+}
+
+func (w Watcher) repeat(count int, show func(Snapshot) error) error {
 	for i := range count {
-		separator := ""
 		if i > 0 {
 			time.Sleep(w.Interval)
-			separator = "\n"
 		}
 		next, err := w.Fetch()
-		if err != nil {
-			return err
+		if err == nil {
+			err = show(next)
 		}
-		v.advance(next)
-		if _, err := fmt.Fprintln(out, separator+strings.Join(v.lines(math.MaxInt, height), "\n")); err != nil {
+		if err != nil {
 			return err
 		}
 	}

@@ -34,6 +34,9 @@ func MountSummary(m report.Mount) string {
 	var s summary
 	s.row("cache", size.Format(m.CacheSize), count(m.Frames, "frames of "+size.Format(int64(m.PageSize))),
 		display.Percent(int64(m.Frames-m.FreeFrames), int64(m.Frames))+" in use")
+	if m.MinCacheSize < m.MaxCacheSize {
+		s.row("gives way", "from "+size.Format(m.MaxCacheSize)+" down to "+size.Format(m.MinCacheSize))
+	}
 	s.row("settings", "policy "+m.Policy, "allocator "+m.Allocator, "write-"+m.WriteMode, "compress "+m.Tier.Mode)
 	s.row("files", display.Count(int64(m.Files)))
 	s.counters(m.Counters, m.PageSize)
@@ -41,7 +44,18 @@ func MountSummary(m report.Mount) string {
 		s.row("tier", count(m.Tier.Frames, "frames"), "aiming for "+display.Count(int64(m.Tier.TargetFrames)),
 			fmt.Sprintf("ratio %.2f", m.Tier.Ratio))
 	}
+	s.latency("caller waits", m.Latency.Caller)
+	s.latency("device takes", m.Latency.Volume)
 	s.row("daemon", fmt.Sprint("pid ", m.PID))
+	return s.String()
+}
+
+// DirectorySummary describes the files below a directory of a mount with the given page size.
+func DirectorySummary(d report.Directory, pageSize int) string {
+	var s summary
+	s.row("files", count(d.Files, "known to the cache"), size.Format(d.Size),
+		display.Percent(min(d.ResidentPages*int64(pageSize), d.Size), d.Size)+" cached")
+	s.counters(d.Counters, pageSize)
 	return s.String()
 }
 
@@ -59,7 +73,8 @@ func FileSummary(f report.File, pageSize int) string {
 	s.row("hints", hints(f))
 	if t := f.Tree; t != nil {
 		s.row("tree", count(t.Levels, "levels"), count(t.ResidentLevels, "fully resident"))
-		s.row("misses expected", "lookup "+interval(t.Lookup), "insert "+interval(t.Insert), "delete "+interval(t.Delete))
+		s.row("misses expected", fmt.Sprintf("%.2f for a lookup", t.ExpectedLookup))
+		s.row("misses possible", "lookup "+interval(t.Lookup), "insert "+interval(t.Insert), "delete "+interval(t.Delete))
 	}
 	return s.String()
 }
@@ -73,6 +88,33 @@ func (s *summary) counters(c report.Counters, pageSize int) {
 	s.row("evicted", count(c.Evictions, "pages"))
 	s.row("device reads", size.Format(c.BackingReadBytes), count(c.BackingReads, "requests"), count(c.ReadErrors, "failed"))
 	s.row("device writes", size.Format(c.BackingWriteBytes), count(c.BackingWrites, "requests"), count(c.WriteErrors, "failed"))
+}
+
+// latency gives the median and the 99th percentile of each operation that has occurred.
+func (s *summary) latency(name string, times report.Operations) {
+	var values []string
+	add := func(operation string, h report.Histogram) {
+		if h.Count > 0 {
+			values = append(values, fmt.Sprintf("%s %s (p99 %s)", operation, duration(h.Median), duration(h.P99)))
+		}
+	}
+	add("read", times.Read)
+	add("write", times.Write)
+	add("sync", times.Sync)
+	if len(values) > 0 {
+		s.row(name, values...)
+	}
+}
+
+// duration keeps about as many digits as a histogram can tell.
+func duration(seconds float64) string {
+	switch {
+	case seconds < 1e-3:
+		return fmt.Sprintf("%.0f µs", seconds*1e6)
+	case seconds < 1:
+		return fmt.Sprintf("%.1f ms", seconds*1e3)
+	}
+	return fmt.Sprintf("%.1f s", seconds)
 }
 
 func interval(i report.Interval) string {

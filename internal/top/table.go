@@ -21,6 +21,8 @@ type Snapshot struct {
 	Time  time.Time
 	Mount report.Mount
 	Files []report.File
+	// Relations has the database's own names for files, by their path.
+	Relations map[string]string
 }
 
 // activity is what happened between two snapshots.
@@ -53,6 +55,7 @@ type view struct {
 	title       string
 	before, now Snapshot
 	order       byte
+	pathCells   int // the width of the paths that have a relation
 }
 
 func (v *view) advance(next Snapshot) { v.before, v.now = v.now, next }
@@ -105,15 +108,24 @@ func (v *view) lines(columns, height int) []string {
 			v.rate(all.reads), per, v.rate(all.writes), per),
 		"",
 	}
-	table := [][]string{{"PAGES", "ZIP", "HIT", "READS" + per, "WRITES" + per, "PATTERN", "POLICY", "HINTS", "FILE"}}
+	v.pathCells = 0
+	for path := range v.now.Relations {
+		v.pathCells = max(v.pathCells, cells(display.Name(path)))
+	}
+	table := [][]string{{"PAGES", "ZIP", "HIT", "READS" + per, "WRITES" + per, "PATTERN", "POLICY", "HINTS", v.named("FILE", "RELATION")}}
 	rows := v.rows()
 	for _, r := range rows[:max(0, min(len(rows), height-headerLines))] {
 		table = append(table, []string{
 			display.Count(r.ResidentPages), display.Count(r.CompressedPages), display.Percent(r.hits, r.hits+r.misses),
-			v.rate(r.reads), v.rate(r.writes), r.Pattern, r.Policy, hints(r.File), cmp.Or(display.Name(r.Path), "(deleted)"),
+			v.rate(r.reads), v.rate(r.writes), r.Pattern, r.Policy, hints(r.File),
+			v.named(cmp.Or(display.Name(r.Path), "(deleted)"), display.Name(v.now.Relations[r.Path])),
 		})
 	}
-	lines = append(lines, align(table, columns)...)
+	least := minPathCells
+	if v.pathCells > 0 {
+		least = minRelationCells
+	}
+	lines = append(lines, align(table, columns, least)...)
 	for i, line := range lines {
 		for cells(line) > columns {
 			_, n := utf8.DecodeLastRuneInString(line)
@@ -124,16 +136,26 @@ func (v *view) lines(columns, height int) []string {
 	return lines[:min(len(lines), height)]
 }
 
+// named puts a relation after its file. The two share the last column, so that
+// on a narrow terminal the path goes first.
+func (v *view) named(path, relation string) string {
+	if relation == "" || v.pathCells == 0 {
+		return path
+	}
+	return path + strings.Repeat(" ", max(0, v.pathCells-cells(path))+2) + relation
+}
+
 // numericColumns lead the table and are set flush right.
 const numericColumns = 5
 
-// On a narrow terminal these columns go, in this order, until the path has minPathCells.
+// On a narrow terminal these columns go, in this order, until the last has its least width.
 var expendable = [...]int{6, 1, 5, 7, 4} // POLICY, ZIP, PATTERN, HINTS, WRITES
 
-const minPathCells = 14
+// Enough for base/5/16396.1, and for shop.public.order_lines_pkey.
+const minPathCells, minRelationCells = 14, 32
 
 // align pads the table's columns. The last one, a path, loses its front to fit.
-func align(table [][]string, columns int) []string {
+func align(table [][]string, columns, least int) []string {
 	last := len(table[0]) - 1
 	widths := make([]int, last)
 	for _, fields := range table {
@@ -147,7 +169,7 @@ func align(table [][]string, columns int) []string {
 		room -= w + gap
 	}
 	for _, i := range expendable {
-		if room < minPathCells {
+		if room < least {
 			room, widths[i] = room+widths[i]+gap, 0
 		}
 	}

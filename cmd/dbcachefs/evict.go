@@ -1,0 +1,59 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/pflag"
+
+	"github.com/dbcachefs/dbcachefs/internal/size"
+)
+
+func evictCommand() command {
+	return command{
+		name:     "evict",
+		operands: "PATH...",
+		summary:  "Drop files from the cache",
+		details: "A directory stands for all files below it. Dirty pages are written, not lost.\n" +
+			"Pinned pages stay, which counts as a failure.\n\n" + relationDetails,
+		examples: []string{"dbcachefs evict /srv/db/archive", "dbcachefs evict /var/lib/postgresql/17/main --relation orders_2019"},
+		setup: func(flags *pflag.FlagSet) func([]string) error {
+			s := declareSelection(flags)
+			return func(operands []string) error {
+				sets, err := s.fileSets(operands)
+				if err != nil {
+					return err
+				}
+				defer s.noteMissingNames()
+				var failures []error
+				for _, set := range sets {
+					failures = append(failures, evict(set))
+				}
+				return errors.Join(failures...)
+			}
+		},
+	}
+}
+
+func evict(set fileSet) error {
+	before, err := set.residency()
+	if err != nil {
+		return err
+	}
+	var refused error
+	for _, p := range set.files {
+		// One file that is another user's must not keep the rest in the cache.
+		if err := unlessGone(change{p.path, assignment{"advice", "dontneed"}}.apply()); err != nil && refused == nil {
+			refused = fmt.Errorf("%s stays in the cache: %w", p.path, err)
+		}
+	}
+	switch {
+	case refused != nil:
+		return refused
+	case before.pinned > 0:
+		return fmt.Errorf("%s: %s evicted, but %s is pinned and stays; release it with the hint pin=0 or range=",
+			set.title, size.Format(before.resident-before.pinned), size.Format(before.pinned))
+	}
+	_, err = fmt.Printf("%s: %s of %s evicted\n", set.title, size.Format(before.resident), countFiles(len(set.files)))
+	return err
+}

@@ -1,0 +1,193 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/spf13/pflag"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/display"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/size"
+)
+
+// parallelLoads keeps a slow volume busy. The daemon bounds their rate together.
+const parallelLoads = 4
+
+func warmCommand() command {
+	return command{
+		name:     "warm",
+		operands: "PATH...",
+		summary:  "Load files into the cache, and wait for them",
+		details: "A directory stands for all files below it. The database's own reads go first.\n" +
+			"Files that are larger than the cache together are refused.\n\n" + relationDetails,
+		examples: []string{"dbcachefs warm /srv/db/orders.db", "dbcachefs warm /var/lib/postgresql/17/main -r orders -r orders_pkey"},
+		setup: func(flags *pflag.FlagSet) func([]string) error {
+			s := declareSelection(flags)
+			return func(operands []string) error {
+				sets, err := s.fileSets(operands)
+				if err != nil {
+					return err
+				}
+				defer s.noteMissingNames()
+				return warmUp(sets)
+			}
+		},
+	}
+}
+
+// A fileSet is the files of one target, with the page size of each one's mount.
+type fileSet struct {
+	title  string
+	files  []place
+	mounts map[string]report.Mount // by mountpoint; shared by all sets
+}
+
+func (s *selection) fileSets(operands []string) ([]fileSet, error) {
+	targets, err := s.targets(operands)
+	if err != nil {
+		return nil, err
+	}
+	var sets []fileSet
+	mounts := map[string]report.Mount{}
+	for _, t := range targets {
+		files, err := t.files()
+		if err != nil {
+			return nil, err
+		}
+		for _, p := range t.places {
+			if _, known := mounts[p.mountpoint]; !known {
+				if mounts[p.mountpoint], err = mountStatsAt(p); err != nil {
+					return nil, err
+				}
+			}
+		}
+		sets = append(sets, fileSet{s.title(t), files, mounts})
+	}
+	return sets, nil
+}
+
+// A residency is how much of some files the cache holds, in bytes.
+type residency struct {
+	size, resident, pinned int64
+	uncached               []string // files with cache=off or cache=kernel, which are not counted
+}
+
+func (s fileSet) residency() (r residency, err error) {
+	for _, p := range s.files {
+		var f report.File
+		if err := decodeStats(p.path, &f); unlessGone(err) != nil {
+			return r, err
+		}
+		if f.Cache != "on" && f.Cache != "" {
+			r.uncached = append(r.uncached, p.path)
+			continue
+		}
+		page := int64(s.mounts[p.mountpoint].PageSize)
+		r.size += f.Size
+		r.resident += min(f.ResidentPages*page, f.Size)
+		r.pinned += min(f.PinnedPages*page, f.Size)
+	}
+	return r, nil
+}
+
+func countFiles(n int) string {
+	if n == 1 {
+		return "1 file"
+	}
+	return display.Count(int64(n)) + " files"
+}
+
+// planWarming returns the files to load for each set, and the sum of their sizes.
+func planWarming(sets []fileSet) (plan [][]place, total int64, err error) {
+	needed, seen := map[string]int64{}, map[string]bool{}
+	for _, set := range sets {
+		r, err := set.residency()
+		if err != nil {
+			return nil, 0, err
+		}
+		if len(r.uncached) > 0 && len(r.uncached) == len(set.files) {
+			return nil, 0, fmt.Errorf("%s is kept out of the cache by its hint cache=off or cache=kernel; set cache=on first", set.title)
+		}
+		for _, path := range r.uncached {
+			seen[path] = true
+		}
+		var files []place
+		for _, p := range set.files {
+			if !seen[p.path] {
+				page := int64(set.mounts[p.mountpoint].PageSize)
+				needed[p.mountpoint] += (p.info.Size() + page - 1) / page * page
+				seen[p.path], files, total = true, append(files, p), total+p.info.Size()
+			}
+		}
+		plan = append(plan, files)
+	}
+	for mountpoint, bytes := range needed {
+		if have := sets[0].mounts[mountpoint].CacheSize; bytes > have {
+			return nil, 0, fmt.Errorf("the files take %s, more than the cache of %s on %s; name fewer, resize the cache, "+
+				"or load a part with the hint advice='willneed OFFSET LENGTH'", size.Format(bytes), size.Format(have), mountpoint)
+		}
+	}
+	return plan, total, nil
+}
+
+func warmUp(sets []fileSet) error {
+	meter := startMeter("listing the files")
+	defer meter.Stop()
+	plan, total, err := planWarming(sets)
+	if err != nil {
+		return err
+	}
+	var loaded atomic.Int64
+	for i, files := range plan {
+		advance := func(by int64) {
+			done := loaded.Add(by)
+			meter.Show(fmt.Sprintf("warming %s, %s of %s", sets[i].title, size.Format(done), size.Format(total)), float64(done)/float64(max(total, 1)))
+		}
+		advance(0)
+		if err := load(files, advance); err != nil {
+			return err
+		}
+	}
+	meter.Stop()
+	for _, set := range sets {
+		r, err := set.residency()
+		if err != nil {
+			return err
+		}
+		line := fmt.Sprintf("%s: %s in %s", set.title, size.Format(r.size), countFiles(len(set.files)-len(r.uncached)))
+		if r.size > 0 {
+			line += ", " + display.Percent(r.resident, r.size) + " cached"
+		}
+		if len(r.uncached) > 0 {
+			line += "; left out for the hint cache=off or cache=kernel: " + countFiles(len(r.uncached))
+		}
+		if _, err := fmt.Println(line); err != nil {
+			return err
+		}
+		if r.resident < r.size {
+			note("some of " + set.title + " has made room for other pages; priority=high or pin=1 keeps it")
+		}
+	}
+	return nil
+}
+
+func load(files []place, advance func(bytes int64)) error {
+	loads, ctx := errgroup.WithContext(context.Background())
+	loads.SetLimit(parallelLoads)
+	for _, p := range files {
+		loads.Go(func() error {
+			for off := int64(0); off < p.info.Size() && ctx.Err() == nil; off += control.LoadStep {
+				if err := control.Load(p.path, off); err != nil {
+					return unlessGone(err)
+				}
+				advance(min(control.LoadStep, p.info.Size()-off))
+			}
+			return nil
+		})
+	}
+	return loads.Wait()
+}
