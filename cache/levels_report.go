@@ -25,9 +25,17 @@ func (f *File) describeTree() *report.Tree {
 		return nil
 	}
 	lookup, update := policy.PredictMisses(levels, resident)
+	_, pages := f.pool.pagesOf(0, f.size)
+	cached := min(float64(f.counters.ResidentPages)/float64(max(pages, 1)), 1)
+	// The best case takes it that no leaf is cached. But leaves are most of a
+	// tree, so some are once half of the file is.
+	if cached > 0.5 {
+		lookup.Best, update.Best = 0, 0
+	}
 	return &report.Tree{
 		Levels: levels, ResidentLevels: resident,
 		Lookup: report.Interval(lookup), Insert: report.Interval(update), Delete: report.Interval(update),
+		ExpectedLookup: max(float64(lookup.Worst)*(1-cached), float64(lookup.Best)),
 	}
 }
 

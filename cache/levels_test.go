@@ -141,8 +141,9 @@ func TestRangeHintsOutlineATree(t *testing.T) {
 	}
 	f.wantTree(4, 4)
 	f.drop(4)
-	update := report.Interval{Best: 1, Worst: 4}
-	want := report.Tree{Levels: 4, ResidentLevels: 2, Lookup: report.Interval{Best: 1, Worst: 2}, Insert: update, Delete: update}
+	update := report.Interval{Best: 0, Worst: 4} // all leaves are resident
+	want := report.Tree{Levels: 4, ResidentLevels: 2, Lookup: report.Interval{Best: 0, Worst: 2}, Insert: update, Delete: update}
+	want.ExpectedLookup = 2.0 / 32 // one page of the mount is missing
 	if got := *f.Stats().Tree; got != want {
 		t.Errorf("the tree is %+v, want %+v", got, want)
 	}
