@@ -42,6 +42,7 @@ type Server struct {
 
 // Mount serves dir on mountpoint, which may be dir itself, and returns once the
 // mount is ready. If another mount serves dir, the error wraps EWOULDBLOCK.
+// A mount in place is refused while another process has one of its files open.
 // It clears the process's umask, since each caller brings its own.
 func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	o.Log = cmp.Or(o.Log, slog.Default())
@@ -69,11 +70,28 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 }
 
 func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
+	if err := mounting.CheckUnserved(fs.root, dir); err != nil {
+		return err
+	}
 	fd, err := mounting.Attach(dir, mountpoint, options)
 	if err != nil {
 		return err
 	}
+	if dir == mountpoint {
+		if err := mounting.CheckCovered(fs.root); err != nil {
+			_ = unix.Close(fd) // first, or whoever waits for the handshake would hold up the detach
+			return errors.Join(err, mounting.DetachLazily(mountpoint))
+		}
+	}
 	unix.Umask(0)
+	if err := fs.serve(fd, slices.Contains(options, "stock_loop")); err != nil {
+		return errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), mounting.DetachLazily(mountpoint))
+	}
+	return nil
+}
+
+// serve takes over a descriptor of /dev/fuse.
+func (fs *fileSystem) serve(fd int, stockLoop bool) error {
 	fs.conn = fuseloop.New(fd, fs.log)
 	offered, err := fs.conn.Start(fs, fuse.MountOptions{
 		EnableAcl:                true,
@@ -83,10 +101,10 @@ func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
 		// Without ASYNC_DIO, io_submit waits for each request in turn.
 		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_HANDLE_KILLPRIV_V2 |
 			fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_ASYNC_DIO,
-	}, slices.Contains(options, "stock_loop"))
+	}, stockLoop)
 	if err != nil {
 		fs.conn.Close()
-		return errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), mounting.DetachLazily(mountpoint))
+		return err
 	}
 	if offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP == 0 {
 		fs.log.Warn("shared mmap needs Linux 6.6 and fails here with ENODEV, and with it LMDB and SQLite's WAL mode; " +

@@ -16,6 +16,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/dbcachefs/dbcachefs/fusefs"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/memory"
 	"github.com/dbcachefs/dbcachefs/internal/metrics"
 	"github.com/dbcachefs/dbcachefs/internal/mounting"
@@ -32,10 +33,11 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 	output := newLogOutput()
 	log := slog.New(slog.NewTextHandler(output, nil))
 	slog.SetDefault(log)
-	mount, err := mounting.Prepare(dir, mountpoint, log)
+	mount, release, err := mounting.Prepare(dir, mountpoint, log)
 	if err != nil {
 		return err
 	}
+	defer release()
 	if err := s.preparePaths(mount); err != nil {
 		return err
 	}
@@ -64,6 +66,7 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 		ConfigFile: s.config, TraceFile: s.trace, StateDir: s.stateDir,
 		MountOptions: s.options, Log: log,
 	})
+	release()
 	if errors.Is(err, syscall.EWOULDBLOCK) {
 		return fmt.Errorf("%s is already mounted; use that mount, or unmount it first", mount.Dir)
 	}
@@ -153,10 +156,12 @@ func stopSignals() <-chan os.Signal {
 }
 
 func unmountOn(signals <-chan os.Signal, server *fusefs.Server, mount mounting.Mount, log *slog.Logger) {
+	defer crash.Guard()
 	for range signals {
 		err := mounting.WhenIdle(server.Unmount)
 		switch {
 		case err == nil:
+			mount.WarnIfKept(log)
 			return
 		case errors.Is(err, syscall.EBUSY):
 			log.Warn("the mount is busy and keeps serving; stop what uses it, then signal again", "mountpoint", mount.Mountpoint)

@@ -19,7 +19,7 @@ func unmountCommand() command {
 		operands: "MOUNTPOINT",
 		summary:  "Write everything to the device, and unmount",
 		details: "If the mount is busy, or a file cannot be written, it says so and leaves the mount up.\n" +
-			"It also clears the stale mount of a daemon that was killed.",
+			"It also clears the stale mount of a daemon that was killed, once its files are closed.",
 		examples: []string{"dbcachefs unmount /srv/db"},
 		setup: func(flags *pflag.FlagSet) func([]string) error {
 			lazy := flags.Bool("lazy", false, "detach even if busy; the daemon serves open files until they are closed")
@@ -58,8 +58,7 @@ func unmount(mountpoint string, lazy, force bool) error {
 		return err
 	}
 	if mount.Stale() {
-		note("the daemon of " + mount.Mountpoint + " had died; as after a power cut, only what was synced is sure to be there")
-		return mounting.DetachLazily(mount.Mountpoint)
+		return unmountStale(mount, lazy || force)
 	}
 	var stats report.Mount
 	err = decodeStats(mount.Mountpoint, &stats)
@@ -85,6 +84,18 @@ func unmount(mountpoint string, lazy, force bool) error {
 	}
 	if unwritten != nil && (err == nil || errors.Is(err, mounting.ErrDaemonFailed)) {
 		return fmt.Errorf("%s is unmounted, but %w", mount.Mountpoint, unwritten)
+	}
+	return err
+}
+
+func unmountStale(mount mounting.Mount, evenIfInUse bool) (err error) {
+	if evenIfInUse {
+		err = mounting.DetachLazily(mount.Mountpoint)
+	} else {
+		err = mount.ClearStale()
+	}
+	if err == nil {
+		note("the daemon of " + mount.Mountpoint + " had died; as after a power cut, only what was synced is sure to be there")
 	}
 	return err
 }

@@ -43,42 +43,6 @@ func TestOutsideFollowsLinks(t *testing.T) {
 	}
 }
 
-func TestFindUserTellsFilesFromDirectories(t *testing.T) {
-	dir, err := Resolve(t.TempDir())
-	if err != nil {
-		t.Fatal(err)
-	}
-	start := func(cmd *exec.Cmd) int {
-		if err := cmd.Start(); err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(func() { _ = cmd.Process.Kill(); _ = cmd.Wait() })
-		return cmd.Process.Pid
-	}
-	if u, found := findUser(dir); found {
-		t.Fatalf("an unused directory is used by %v", u)
-	}
-
-	visitor := exec.Command("sleep", "60")
-	visitor.Dir = dir
-	pid := start(visitor)
-	if u, _ := findUser(dir); u.pid != pid || u.hasData {
-		t.Errorf("with a working directory: %+v", u)
-	}
-
-	file, err := os.Create(filepath.Join(dir, "table"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer file.Close()
-	reader := exec.Command("sleep", "60")
-	reader.Stdin = file
-	pid = start(reader)
-	if u, _ := findUser(dir); u.pid != pid || !u.hasData || u.path != file.Name() {
-		t.Errorf("with an open file: %+v", u)
-	}
-}
-
 func TestExitStatusBeforeTheProcessIsReaped(t *testing.T) {
 	child := exec.Command("sh", "-c", "exit 3")
 	if err := child.Start(); err != nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,12 +16,28 @@ import (
 const lockPatience = 3 * time.Second
 
 // Prepare resolves dir and mountpoint, clears stale mounts from them, and
-// refuses whatever would put two caches over one file. Each error says what
-// to do about it.
-func Prepare(dir, mountpoint string, log *slog.Logger) (Mount, error) {
+// refuses whatever would give a file two caches, or a way round this one. Each
+// error says what to do about it. Commands that would conflict with the mount
+// wait until release is called, which may be done more than once.
+func Prepare(dir, mountpoint string, log *slog.Logger) (m Mount, release func(), err error) {
 	if err := checkFUSE(); err != nil {
-		return Mount{}, err
+		return Mount{}, nil, err
 	}
+	var paths []string
+	for _, path := range []string{dir, mountpoint} {
+		if resolved, err := Resolve(path); err == nil { // prepareDirectory explains an error
+			paths = append(paths, resolved)
+		}
+	}
+	release = sync.OnceFunc(claim(log, paths...))
+	if m, err = prepare(dir, mountpoint, log); err != nil {
+		release()
+		return Mount{}, nil, err
+	}
+	return m, release, nil
+}
+
+func prepare(dir, mountpoint string, log *slog.Logger) (Mount, error) {
 	var m Mount
 	var err error
 	if m.Dir, err = prepareDirectory(dir, log); err != nil {
@@ -29,25 +46,17 @@ func Prepare(dir, mountpoint string, log *slog.Logger) (Mount, error) {
 	if m.Mountpoint, err = prepareDirectory(mountpoint, log); err != nil {
 		return Mount{}, err
 	}
-	inPlace := m.Dir == m.Mountpoint
-	if !inPlace && within(m.Mountpoint, m.Dir) {
+	if m.Dir != m.Mountpoint && within(m.Mountpoint, m.Dir) {
 		return Mount{}, fmt.Errorf("the mountpoint %s is inside %s; choose one outside it, or leave it out to mount in place",
 			m.Mountpoint, m.Dir)
 	}
 	if err := m.checkOverlap(); err != nil {
 		return Mount{}, err
 	}
-	if err := awaitLock(m.Dir); err != nil {
+	if err := m.awaitLock(); err != nil {
 		return Mount{}, err
 	}
-	switch u, found := findUser(m.Dir); {
-	case u.hasData:
-		return Mount{}, fmt.Errorf("%s has %s open and would bypass the cache; stop it, mount, then start it again", u, u.path)
-	case found && inPlace:
-		log.Warn("a process is inside the directory, and bypasses the cache until it enters it again (cd \"$PWD\")",
-			"process", u.String(), "path", u.path)
-	}
-	return m, nil
+	return m, patiently(func() error { return m.checkBypass(log) })
 }
 
 func checkFUSE() error {
@@ -65,6 +74,9 @@ func checkFUSE() error {
 
 func prepareDirectory(path string, log *slog.Logger) (string, error) {
 	for m, err := At(path); err == nil && m.Stale(); m, err = At(path) {
+		if err := m.checkNoClients(); err != nil {
+			return "", err
+		}
 		if err := DetachLazily(m.Mountpoint); err != nil {
 			return "", fmt.Errorf("cannot clear the stale mount on %s; unmount it as its owner or root: %w", m.Mountpoint, err)
 		}
@@ -88,7 +100,6 @@ func (m Mount) checkOverlap() error {
 	if err != nil {
 		return err
 	}
-	overlap := func(a, b string) bool { return within(a, b) || within(b, a) }
 	for _, other := range mounts {
 		var problem string
 		switch {
@@ -104,14 +115,17 @@ func (m Mount) checkOverlap() error {
 		if !other.Stale() {
 			return fmt.Errorf("%s; use that mount, or run `dbcachefs unmount %s` first", problem, other.Mountpoint)
 		}
+		if err := other.checkNoClients(); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
 // awaitLock finds a daemon that the mount table does not show: one that is
-// still flushing, or that serves dir in another namespace or by another name.
-func awaitLock(dir string) error {
-	file, err := os.Open(dir)
+// still flushing, or that serves Dir in another namespace or by another name.
+func (m Mount) awaitLock() error {
+	file, err := os.Open(m.Dir)
 	if err != nil {
 		return err
 	}
@@ -119,7 +133,7 @@ func awaitLock(dir string) error {
 	deadline := time.Now().Add(lockPatience)
 	for errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
 		if time.Now().After(deadline) {
-			return fmt.Errorf("%s is already mounted elsewhere, or its daemon is still flushing; `lslocks` names the process to wait for", dir)
+			return m.stillServed(surveyAt(int(file.Fd()), m.Dir, 0))
 		}
 		time.Sleep(10 * time.Millisecond)
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"slices"
 	"strconv"
@@ -23,7 +24,7 @@ const (
 
 // ErrMountedElsewhere means that a bind mount or another mount namespace keeps
 // a detached filesystem, and its daemon, alive.
-var ErrMountedElsewhere = errors.New("it is still mounted elsewhere (a bind mount or a container), where the daemon keeps serving it")
+var ErrMountedElsewhere = errors.New("it is still mounted elsewhere, where the daemon keeps serving it")
 
 // ErrDaemonFailed means that the daemon's last flush, or the daemon itself, failed.
 var ErrDaemonFailed = errors.New("its daemon ended with an error, so writes may be lost; see its log")
@@ -48,10 +49,13 @@ func (m Mount) Shutdown(daemonPID int) error {
 		return err
 	}
 	if m.hasAnotherName() || watching && !readable(watch, lingerPatience) {
+		if remnants := m.Remnants(); remnants != "" {
+			return fmt.Errorf("%w: %s", ErrMountedElsewhere, remnants)
+		}
 		return ErrMountedElsewhere
 	}
 	if !found {
-		return awaitLock(m.Dir)
+		return m.awaitLock()
 	}
 	for !readable(daemon, time.Minute) {
 		continue // a slow device takes as long as it takes
@@ -89,11 +93,19 @@ func exitStatus(pidfd, pid int) int {
 
 // openDaemon returns a pidfd, unless pid is a number of another PID namespace.
 func openDaemon(pid int) (int, error) {
-	proc := fmt.Sprintf("/proc/%d", pid)
-	if len(heldPaths(proc, device)) == 0 {
+	p := &process{proc: fmt.Sprintf("/proc/%d", pid)}
+	if p.holdings(); !p.hasFUSE {
 		return -1, unix.ESRCH
 	}
 	return unix.PidfdOpen(pid, 0)
+}
+
+// WarnIfKept is for the daemon, which should end soon after its mount is detached.
+func (m Mount) WarnIfKept(log *slog.Logger) {
+	time.Sleep(lingerPatience)
+	if remnants := m.Remnants(); remnants != "" {
+		log.Warn("the mount is detached, but the daemon keeps serving", "reason", remnants)
+	}
 }
 
 // WhenIdle calls unmount again, for a short while, if it fails with EBUSY.
@@ -111,8 +123,9 @@ func (m Mount) detachWhenIdle() error {
 	if err := WhenIdle(func() error { return Detach(m.Mountpoint) }); !errors.Is(err, unix.EBUSY) {
 		return err
 	}
-	if u, found := findUser(m.Mountpoint); found {
-		return fmt.Errorf("%s is busy and stays mounted: %s uses %s; stop it, then unmount again", m.Mountpoint, u, u.path)
+	if held := holdingsOn(m.device); len(held) > 0 {
+		return fmt.Errorf("%s is busy and stays mounted: %s uses %s; stop %s, then unmount again",
+			m.Mountpoint, held[0].process, held[0].path(), nameAll(holdersOf(held)))
 	}
 	return fmt.Errorf("%s is busy and stays mounted; stop what uses it, then unmount again", m.Mountpoint)
 }

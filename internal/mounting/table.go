@@ -15,6 +15,11 @@ import (
 // A Mount is a dbcachefs entry of the mount table.
 type Mount struct {
 	Dir, Mountpoint string
+	device          uint64 // 0 until it is mounted
+}
+
+func mountOf(entry *mountinfo.Info) Mount {
+	return Mount{Dir: entry.Source, Mountpoint: entry.Mountpoint, device: deviceOf(entry)}
 }
 
 // Resolve returns the absolute form of path, without symbolic links. Unlike
@@ -44,6 +49,8 @@ func within(path, dir string) bool {
 	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
 }
 
+func overlap(a, b string) bool { return within(a, b) || within(b, a) }
+
 // list returns the dbcachefs mounts that no later mount on the same path hides.
 func list() ([]Mount, error) {
 	table, err := mountinfo.GetMounts(nil)
@@ -57,7 +64,7 @@ func list() ([]Mount, error) {
 	var mounts []Mount
 	for _, entry := range table {
 		if entry.FSType == FSType && topmost[entry.Mountpoint] == entry {
-			mounts = append(mounts, Mount{Dir: entry.Source, Mountpoint: entry.Mountpoint})
+			mounts = append(mounts, mountOf(entry))
 		}
 	}
 	return mounts, nil
@@ -102,7 +109,7 @@ func (m Mount) Stale() bool {
 // CheckLive fails if the mount is stale.
 func (m Mount) CheckLive() error {
 	if m.Stale() {
-		return fmt.Errorf("the daemon of %s is gone; stop the database, then mount again or run `dbcachefs unmount %[1]s`", m.Mountpoint)
+		return fmt.Errorf("the daemon of %s is gone; kill the database, then mount again or run `dbcachefs unmount %[1]s`", m.Mountpoint)
 	}
 	return nil
 }
