@@ -3,21 +3,25 @@ package integration
 import (
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// guideBlocks joins the code blocks in one language of a page under docs/.
-func guideBlocks(t *testing.T, page, language string) string {
+// guideBlockList returns the code blocks in one language of a page under docs/.
+func guideBlockList(t *testing.T, page, language string) (blocks []string) {
 	text, err := os.ReadFile("../docs/" + page)
 	rig.Check(t, err)
-	var script strings.Builder
 	for _, block := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllSubmatch(text, -1) {
-		script.Write(block[1])
+		blocks = append(blocks, string(block[1]))
 	}
-	return script.String()
+	return blocks
+}
+
+func guideBlocks(t *testing.T, page, language string) string {
+	return strings.Join(guideBlockList(t, page, language), "")
 }
 
 func TestGuideSQLiteAsOrdinaryUser(t *testing.T) {
@@ -27,15 +31,20 @@ setpriv --reuid=nobody --regid=nogroup --clear-groups bash -exc "$GUIDE"`, "GUID
 	wantText(t, out, "wal\n50\n", "hit ratio", "high ", "ok\n50000\n")
 }
 
-func TestGuidePostgreSQL(t *testing.T) {
-	rig.Tool(t, "pg_createcluster")
-	out := inSandbox(t, `install_dbcachefs
+// createCluster gives a sandbox a running cluster, as Debian sets one up.
+const createCluster = `install_dbcachefs
 mount -t tmpfs -o mode=755 clusters /etc/postgresql
 mount -t tmpfs logs /var/log/postgresql
 mount --bind /srv /var/lib/postgresql
 install -d -o postgres /run/postgresql
 pg_createcluster --start -o listen_addresses= "$(ls /usr/lib/postgresql | sort -V | tail -1)" main -- --no-sync
-`+guideBlocks(t, "postgresql.md", "sh")+`
+`
+
+func TestGuidePostgreSQL(t *testing.T) {
+	rig.Tool(t, "pg_createcluster")
+	// The steps after a crash have a test of their own.
+	blocks := slices.DeleteFunc(guideBlockList(t, "postgresql.md", "sh"), func(block string) bool { return strings.Contains(block, "start-stop-daemon") })
+	out := inSandbox(t, createCluster+strings.Join(blocks, "")+`
 ls /etc/systemd/system/postgresql@$version-main.service.requires
 ls /var/lib/dbcachefs/*`)
 	wantText(t, out, "processed: 400/400", "base/", "hints           high", "running without the cache",
@@ -44,7 +53,7 @@ ls /var/lib/dbcachefs/*`)
 
 func TestGuideOperations(t *testing.T) {
 	out := inSandbox(t, `install_dbcachefs
-mkdir /srv/db
+mount -t tmpfs mnt /mnt; mkdir /mnt/db /srv/db
 echo "$FSTAB" > /etc/fstab
 mount /srv/db
 `+guideBlocks(t, "operations.md", "sh")+`

@@ -9,13 +9,15 @@ import (
 )
 
 // run picks the program by its name: mount(8) and umount(8) call it as their
-// helper, with flags of their own.
+// helper, with flags of their own, and systemd as a generator.
 func run(name string, args []string) error {
 	switch {
 	case filepath.Base(name) == "mount."+mounting.FSType:
 		return mountHelper(args)
 	case filepath.Base(name) == "umount."+mounting.FSType:
 		return umountHelper(args)
+	case filepath.Base(name) == generatorName:
+		return generateUnits(args)
 	// Where only the binary is installed, mount.fuse3 runs: dbcachefs DIR MOUNTPOINT -o OPTIONS
 	case len(args) == 4 && args[2] == "-o" && filepath.IsAbs(args[1]) && findCommand(args[0]) == nil:
 		return mountHelper(args)
