@@ -106,7 +106,7 @@ func (v *view) lines(columns, height int) []string {
 		fmt.Sprintf("%s: %s hits of %s pages%s; device: %s reads%s, %s writes%s", period,
 			display.Percent(all.hits, all.hits+all.misses), v.rate(all.hits+all.misses), per,
 			v.rate(all.reads), per, v.rate(all.writes), per),
-		"",
+		v.diskLine(per),
 	}
 	v.pathCells = 0
 	for path := range v.now.Relations {
