@@ -18,8 +18,8 @@ const (
 	groupGap   = 12
 )
 
-// These colours stay apart for colour-blind readers.
-var sideColours = []string{"#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"}
+// These colours, one for each of comparedSides, stay apart for colour-blind readers.
+var sideColours = []string{"#e69f00", "#cc79a7", "#56b4e9", "#0072b2", "#009e73"}
 
 type svg struct{ strings.Builder }
 
@@ -33,12 +33,13 @@ func (s *svg) box(x, y, width, height float64, colour string) {
 
 // chart draws throughput against the kernel's. The scale is logarithmic and
 // the bars start at 1, so that a loss is as long as a win by the same factor.
-func chart(all []row) string {
-	rows := slices.DeleteFunc(slices.Clone(all), func(r row) bool { return len(r.peers) == 0 || r.workload.group == requestPath })
-	sides := comparedSides(rows)
+func (res *results) chart() string {
+	ratioOf := func(r row) float64 { return res.ratio(r.rowKey, basePeer, throughput) }
+	rows := slices.DeleteFunc(slices.Clone(res.Rows), func(r row) bool { return math.IsNaN(ratioOf(r)) || r.workload().group == requestPath })
+	colourOf := func(r row) string { return sideColours[slices.Index(comparedSides, r.Side)] }
 	low, high := -1.0, 1.0 // powers of two
 	for _, r := range rows {
-		power := math.Log2(r.ratio(throughput))
+		power := math.Log2(ratioOf(r))
 		low, high = min(low, math.Floor(power)), max(high, math.Ceil(power))
 	}
 	x := func(throttled bool, ratio float64) float64 {
@@ -52,17 +53,19 @@ func chart(all []row) string {
 	var bars svg
 	y := float64(chartTop + groupGap/2)
 	for _, w := range workloads {
-		own := slices.DeleteFunc(slices.Clone(rows), func(r row) bool { return r.workload != w })
+		own := slices.DeleteFunc(slices.Clone(rows), func(r row) bool { return r.workload() != w })
 		if len(own) == 0 {
 			continue
 		}
-		ownSides := comparedSides(own)
+		ownSides := slices.DeleteFunc(slices.Clone(comparedSides), func(side string) bool {
+			return !slices.ContainsFunc(own, func(r row) bool { return r.Side == side })
+		})
 		height := float64(len(ownSides) * barPitch)
 		bars.text(labelWidth-6, y+height/2+4, `text-anchor="end"`, w.title)
 		for _, r := range own {
-			ratio, top := r.ratio(throughput), y+float64(slices.Index(ownSides, r.Side)*barPitch)
+			ratio, top := ratioOf(r), y+float64(slices.Index(ownSides, r.Side)*barPitch)
 			from, to := x(r.Throttled, 1), x(r.Throttled, ratio)
-			bars.box(min(from, to), top+1, max(1, math.Abs(to-from)), barPitch-2, sideColours[slices.Index(sides, r.Side)%len(sideColours)])
+			bars.box(min(from, to), top+1, max(1, math.Abs(to-from)), barPitch-2, colourOf(r))
 			if figure := fmt.Sprintf("%.2f", ratio); ratio < 1 {
 				bars.text(to-4, top+11.5, `text-anchor="end" font-size="11"`, figure)
 			} else {
@@ -79,10 +82,10 @@ func chart(all []row) string {
 	out.box(0, 0, width, height, "#fff")
 	out.text(16, 26, `font-size="15" font-weight="bold"`, "Throughput as a multiple of the kernel page cache's, at equal memory")
 	left := 16.0
-	for i, side := range sides {
-		out.box(left, 39, 11, 11, sideColours[i%len(sideColours)])
-		out.text(left+16, 49, "", side)
-		left += 36 + 7*float64(len(side))
+	for _, side := range res.sides(comparedSides...) {
+		out.box(left, 39, 11, 11, colourOf(side))
+		out.text(left+16, 49, "", side.Label)
+		left += 36 + 7*float64(len(side.Label))
 	}
 	for _, throttled := range []bool{true, false} {
 		title := "Unthrottled"

@@ -29,6 +29,10 @@ type dataset struct {
 	pageSize int
 	// reserve is the memory that the programs on this data need beside a cache.
 	reserve int64
+	// user is the account that the database runs as, if it is not root.
+	user string
+	// hasPool says that the database can use all the memory for one pool.
+	hasPool bool
 	// fill makes the files in dir, for a cgroup of the given size.
 	fill func(t rig.T, dir string, memory int64) manifest
 }

@@ -1,5 +1,5 @@
-// Command bench compares dbcachefs with the kernel's page cache at equal
-// memory. docs/performance.md has the method.
+// Command bench compares dbcachefs with the kernel's page cache, and with a
+// database's own pool, at equal memory. docs/performance.md has the method.
 package main
 
 import (
@@ -26,7 +26,7 @@ func main() {
 			fmt.Fprintln(os.Stderr, "bench:", err)
 			return 2
 		}
-		// A signal ends the run at the next phase, so that mounts and cgroups are removed.
+		// A signal ends the run at the next turn, so that mounts and cgroups are removed.
 		ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 		defer stop()
 		if err := benchmark(ctx, o); err != nil {
@@ -45,10 +45,10 @@ func benchmark(ctx context.Context, o *options) error {
 	if o.rounds > 0 {
 		err = rig.Scope(func(t rig.T) { runMatrix(ctx, t, o, res) })
 	}
-	if len(res.Runs) == 0 {
+	if len(res.Rows) == 0 {
 		return err
 	}
 	fmt.Print(res.markdown())
-	log.Printf("the table, the chart and the figures of each run are in %s", o.out)
+	log.Printf("the table, the chart and the figures of each round are in %s", o.out)
 	return errors.Join(err, res.save(o.out))
 }

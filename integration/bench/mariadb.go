@@ -3,6 +3,8 @@ package main
 import (
 	"fmt"
 	"path/filepath"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
@@ -12,17 +14,20 @@ import (
 const sysbenchTables = 8
 
 var mariaDBSettings = []string{
-	"--innodb-buffer-pool-size=64M",
-	"--innodb-flush-method=fsync", // the default, O_DIRECT, would go round the kernel's cache
-	"--loose-innodb-log-file-buffering=ON",
-	"--innodb-use-native-aio=0", // it is asynchronous only with O_DIRECT
 	"--innodb-buffer-pool-load-at-startup=0",
 	"--innodb-buffer-pool-dump-at-shutdown=0",
 	"--key-buffer-size=1M",
 	"--aria-pagecache-buffer-size=4M",
 }
 
-var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 128 * mib, fill: func(t rig.T, dir string, memory int64) manifest {
+// bufferedInnoDB makes InnoDB use the cache below it, which its defaults go round.
+var bufferedInnoDB = []string{
+	"--innodb-flush-method=fsync",
+	"--loose-innodb-log-file-buffering=ON",
+	"--innodb-use-native-aio=0", // it is asynchronous only with O_DIRECT
+}
+
+var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 128 * mib, hasPool: true, fill: func(t rig.T, dir string, memory int64) manifest {
 	const rowBytes = 240 // in the table and its secondary index together
 	m := manifest{Rows: memory * 5 / 2 / rowBytes / sysbenchTables}
 	db := rig.NewMariaDB(t, dir)
@@ -44,17 +49,35 @@ var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 128 * mib,
 }}
 
 func mariaDBSysbench(s *session) load {
+	pool, access := int64(smallPool), bufferedInnoDB
+	if s.side.ownPool {
+		pool, access = smallPool+s.set.CacheSize+daemonFixedBytes, []string{"--innodb-flush-method=O_DIRECT"}
+	}
 	db := rig.NewMariaDB(s.t, s.dir)
-	db.Cgroup, db.Limit = s.inside.Cgroup, processLimit
-	db.Start(mariaDBSettings...)
-	db.Cgroup = nil // clients stay outside
-	return load{run: func(d time.Duration, seed int) sample {
-		out := db.Sysbench("oltp_read_write", "--rand-type=pareto", "--percentile=99", fmt.Sprint("--threads=", clients),
-			fmt.Sprint("--tables=", sysbenchTables), fmt.Sprint("--table-size=", s.set.Rows),
-			"--time="+wholeSeconds(d), fmt.Sprint("--rand-seed=", seed), "run")
+	db.Runner = s.inside
+	db.Start(slices.Concat(mariaDBSettings, access, []string{fmt.Sprintf("--innodb-buffer-pool-size=%dM", pool/mib)})...)
+	db.Runner = rig.Runner{Limit: processLimit} // clients stay outside the cgroup
+	sysbench := func(test string, limits ...string) string {
+		return db.Sysbench(slices.Concat([]string{
+			test, "--rand-type=pareto", "--percentile=99", fmt.Sprint("--threads=", clients), fmt.Sprint("--tables=", sysbenchTables),
+			fmt.Sprint("--table-size=", s.set.Rows), fmt.Sprint("--rand-seed=", s.nextSeed()),
+		}, limits, []string{"run"})...)
+	}
+	sysbench("oltp_point_select", "--time=0", fmt.Sprint("--events=", s.fillOps(90_000)))
+	return func(d time.Duration) sample {
+		out := sysbench("oltp_read_write", "--time="+wholeSeconds(d))
 		return sample{
 			ops: numberAfter(s.t, out, "transactions:"), seconds: numberAfter(s.t, out, "total time:"),
 			p99: time.Duration(numberAfter(s.t, out, "99th percentile:") * float64(time.Millisecond)),
 		}
-	}}
+	}
+}
+
+// numberAfter reads a figure from sysbench's report.
+func numberAfter(t rig.T, report, label string) (n float64) {
+	_, after, _ := strings.Cut(report, label)
+	if _, err := fmt.Sscan(after, &n); err != nil {
+		t.Fatalf("no number after %q in:\n%s", label, report)
+	}
+	return n
 }

@@ -10,105 +10,86 @@ import (
 	"strings"
 )
 
-const (
-	none     = "–"
-	unpaired = "†"
-)
+const none = "–"
 
 func (res *results) markdown() string {
-	rows := res.rows()
-	where := func(keep func(row) bool) []row {
-		return slices.DeleteFunc(slices.Clone(rows), func(r row) bool { return !keep(r) })
-	}
-	text := "# Benchmark results\n\n" + res.conditions() +
-		summaryTable(rows).section("Summary") +
-		figuresTable(where(func(r row) bool { return r.Throttled })).
-			section(fmt.Sprintf("Reads throttled to %d IOPS and %d MiB/s", throttleIOPS, throttleBytes/mib)) +
-		figuresTable(where(func(r row) bool { return !r.Throttled })).section("Unthrottled") +
-		requestsTable(where(func(r row) bool { return !r.Throttled && r.workload.countRequests })).section("FUSE requests in one transaction") +
+	return "# Benchmark results\n\n" + res.conditions() + res.summaries() +
+		res.figuresTable(true).section(fmt.Sprintf("Reads throttled to %d IOPS and %d MiB/s", throttleIOPS, throttleBytes/mib)) +
+		res.figuresTable(false).section("Unthrottled") +
+		res.requestsTable().section("FUSE requests in one transaction") +
 		res.dataTable().section("Data")
-	if strings.Contains(text, unpaired) {
-		text += "\n" + unpaired + " Divided by the median of runs made at another time.\n"
-	}
-	return text
 }
 
 func (res *results) conditions() string {
 	var lines []string
-	for _, r := range res.Runs {
-		b := res.Batches[r.Batch]
-		line := fmt.Sprintf("- %s; commit %s; cgroup of %d MiB; warm-up %v, unthrottled %v, settling %v, throttled %v\n",
-			b.Machine, cmp.Or(b.Commit, "unknown"), res.Memory/mib, b.Warmup, b.Unthrottled, b.Settle, b.Throttled)
-		if !slices.Contains(lines, line) {
+	for _, r := range res.Rows {
+		if line := "- " + r.Conditions + "\n"; !slices.Contains(lines, line) {
 			lines = append(lines, line)
 		}
 	}
 	return strings.Join(lines, "")
 }
 
-func figuresTable(rows []row) (t table) {
+func (res *results) figuresTable(throttled bool) (t table) {
 	t.head = []string{
-		"Workload", "Side", "Rounds", "Op/s", "Ratio (range)", "p99 ms", "Scan MiB/s",
-		"Reads/op", "Ratio", "Read KiB/op", "Writes/op", "Written KiB/op", "CPU µs/op", "Peak MiB",
+		"Workload", "Side", "Op/s", "Ratio (range)", "p99 ms", "Scan MiB/s", "Reads/op", "Ratio",
+		"Read KiB/op", "Writes/op", "Written KiB/op", "CPU µs/op", "Daemon µs/op", "Hits in client", "Peak MiB",
 	}
 	t.textColumns = 2
-	for i, r := range rows {
-		title := r.workload.title
-		if i > 0 && rows[i-1].workload == r.workload {
-			title = ""
+	previous := ""
+	for _, r := range res.Rows {
+		if r.Throttled != throttled {
+			continue
 		}
-		of := func(m metric) string { return digits(m.median(r.runs)) }
-		scan := of(scanSpeed)
-		if scan == "0" {
-			scan = none
-		} else if len(r.peers) > 0 {
-			scan += " (" + ratioCell(r, scanSpeed, false) + ")"
+		title, scan, daemon, inClient, sum := "", none, none, none, total(r.Turns)
+		if r.Workload != previous {
+			title, previous = r.workload().title, r.Workload
 		}
-		t.add(title, r.Side, strconv.Itoa(len(r.runs)), of(throughput), ratioCell(r, throughput, true),
-			of(func(f figures) float64 { return f.P99Millis }), scan,
-			of(deviceReads), ratioCell(r, deviceReads, false),
-			of(bytesRead),
-			of(func(f figures) float64 { return f.Writes }),
-			of(func(f figures) float64 { return f.WriteKiB }),
-			of(func(f figures) float64 { return f.CPUMicros }),
-			of(func(f figures) float64 { return f.PeakMiB }))
+		ratio := func(m metric) string { return ratioText(res.ratio(r.rowKey, basePeer, m)) }
+		if sum.ScannedBytes > 0 {
+			scan = strings.TrimSuffix(digits(scanMiB(sum))+" ("+ratio(scanMiB)+")", " ("+none+")")
+		}
+		if r.Stats != nil {
+			daemon = digits(daemonMicros(sum))
+		}
+		if sum.Hits > 0 {
+			inClient = fmt.Sprintf("%d%%", 100*sum.ClientHits/sum.Hits)
+		}
+		t.add(title, r.Label, digits(throughput(sum)), ratio(throughput)+res.rangeOfRounds(r), digits(sum.P99Millis), scan,
+			digits(deviceReads(sum)), ratio(deviceReads), digits(readKiB(sum)), digits(sum.each(sum.Writes)),
+			digits(sum.each(sum.WriteBytes)/1024), digits(cpuMicros(sum)), daemon, inClient, digits(float64(sum.PeakBytes)/mib))
 	}
 	return t
 }
 
-func ratioCell(r row, m metric, withRange bool) string {
-	ratios, paired := r.ratios(m)
-	if len(ratios) == 0 {
+func ratioText(ratio float64) string {
+	if math.IsNaN(ratio) {
 		return none
 	}
-	cell := fmt.Sprintf("**%.2f**", median(ratios))
-	if withRange && len(ratios) > 1 {
-		cell += fmt.Sprintf(" (%.2f–%.2f)", slices.Min(ratios), slices.Max(ratios))
-	}
-	if !paired {
-		cell += unpaired
-	}
-	return cell
+	return fmt.Sprintf("%.2f", ratio)
 }
 
-func requestsTable(rows []row) (t table) {
-	const rare = 0.01
+// rangeOfRounds gives the lowest and the highest ratio of throughput in one round.
+func (res *results) rangeOfRounds(r row) string {
+	peer, ok := res.peerOf(r, basePeer)
+	var ratios []float64
+	for i := range min(len(r.Turns), len(peer.Turns)) {
+		ratios = append(ratios, throughput(r.Turns[i])/throughput(peer.Turns[i]))
+	}
+	if !ok || len(ratios) < 2 {
+		return ""
+	}
+	return fmt.Sprintf(" (%.2f–%.2f)", slices.Min(ratios), slices.Max(ratios))
+}
+
+func (res *results) requestsTable() (t table) {
 	t.head = []string{"Workload", "Side", "By kind", "All"}
 	t.textColumns = 3
-	for _, r := range rows {
-		if r.runs[0].Stats == nil {
-			continue
+	for _, r := range res.Rows {
+		if !r.Throttled && r.Stats != nil && r.workload().countRequests {
+			byKind, all := total(r.Turns).requests()
+			t.add(r.workload().title, r.Label, cmp.Or(byKind, none), digits(all))
 		}
-		var all float64
-		var kinds []string
-		for _, kind := range slices.Sorted(maps.Keys(r.runs[0].Requests)) {
-			n := metric(func(f figures) float64 { return f.Requests[kind] }).median(r.runs)
-			all += n
-			if n >= rare {
-				kinds = append(kinds, kind+" "+digits(n))
-			}
-		}
-		t.add(r.workload.title, r.Side, strings.Join(kinds, ", "), digits(all))
 	}
 	return t
 }

@@ -1,11 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
 	"io"
+	"os/exec"
 	"path"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -17,28 +20,30 @@ const (
 	throttleBytes = 125 * mib
 )
 
-// timing gives the length of each phase of a session, in their order.
+// timing says how much each side does in each stage, in their order.
 type timing struct {
-	Warmup      time.Duration `json:"warmup_ns"`
-	Unthrottled time.Duration `json:"unthrottled_ns"`
-	Settle      time.Duration `json:"settle_ns"`
-	Throttled   time.Duration `json:"throttled_ns"`
+	Fill        float64
+	Warmup      time.Duration
+	Unthrottled time.Duration
+	Settle      time.Duration
+	Throttled   time.Duration
 }
 
 type options struct {
 	workloads              []*workload
 	sides                  []string
 	throttled, unthrottled bool
-	rounds, rulesRounds    int
+	rounds                 int
 	timing
-	memory                int64
-	mountFlags            []string
-	data, out             string
-	add, replace, verbose bool
+	memory, diskSize int64
+	mountFlags       []string
+	otherBinary      string
+	data, out        string
+	add, verbose     bool
 }
 
 var quickDefaults = map[string]string{
-	"rounds": "1", "rules-rounds": "0", "warmup": "6s", "unthrottled-time": "2s", "settle": "0s", "time": "5s",
+	"sides": "base,library", "rounds": "2", "warmup": "1s", "settle": "2s", "time": "1s",
 }
 
 func parseOptions(args []string, help io.Writer) (*options, error) {
@@ -49,23 +54,25 @@ func parseOptions(args []string, help io.Writer) (*options, error) {
 	}
 	set := flag.NewFlagSet("bench", flag.ContinueOnError)
 	set.SetOutput(help)
-	quick := set.Bool("quick", false, "one short round without the example rules; other flags still apply")
+	quick := set.Bool("quick", false, "two short rounds of the sides base and library; other flags still apply")
 	names := set.String("workloads", "*", "names or globs among "+strings.Join(known, ","))
-	sides := set.String("sides", "*", "among base (the kernel, or the row's own peer), default, rules")
+	sides := set.String("sides", "*", "among base (the kernel, or the row's own peer), pool (the database's own), "+
+		"default (the mount alone), library, disk")
 	volumes := set.String("volumes", "*", "among throttled, unthrottled")
-	mountFlags := set.String("mount", "", "more flags of dbcachefs mount, separated by spaces; they give rows of their own")
-	set.IntVar(&o.rounds, "rounds", 3, "rounds; 0 with -add only writes the reports again")
-	set.IntVar(&o.rulesRounds, "rules-rounds", 1, "how many of the rounds include the example rules")
-	set.DurationVar(&o.Warmup, "warmup", 12*time.Second, "unthrottled warm-up; up to three times as long while the cache fills")
-	set.DurationVar(&o.Unthrottled, "unthrottled-time", 5*time.Second, "unthrottled measurement")
-	set.DurationVar(&o.Settle, "settle", 4*time.Second, "throttled warm-up")
-	set.DurationVar(&o.Throttled, "time", 10*time.Second, "throttled measurement")
-	set.Int64Var(&o.memory, "memory", 512, "the cgroup's size in MiB; the data grows with it")
-	set.StringVar(&o.data, "data", "/var/tmp/dbcachefs-bench", "folder for the prepared data, which is kept, and the volume's image")
+	mountFlags := set.String("mount", "", "more flags of dbcachefs mount, separated by spaces, for the sides default, library and disk")
+	set.StringVar(&o.otherBinary, "other", "", "add a side that mounts with this `binary` of dbcachefs, without the library")
+	set.IntVar(&o.rounds, "rounds", 4, "measured turns of each side on each volume; 0 with -add only writes the reports again")
+	set.Float64Var(&o.Fill, "fill", 1, "scales the number of operations with which each side fills its cache")
+	set.DurationVar(&o.Warmup, "warmup", 2*time.Second, "unthrottled warm-up after the filling")
+	set.DurationVar(&o.Unthrottled, "unthrottled-time", time.Second, "an unthrottled turn")
+	set.DurationVar(&o.Settle, "settle", 12*time.Second, "the longest throttled warm-up; it ends once no mount gains pages")
+	set.DurationVar(&o.Throttled, "time", 2*time.Second, "a throttled turn")
+	set.Int64Var(&o.memory, "memory", 512, "each side's memory in MiB; the data grows with it")
+	set.Int64Var(&o.diskSize, "disk-size", 0, "the disk cache in MiB (default 4 times -memory, which holds all the data)")
+	set.StringVar(&o.data, "data", "/var/tmp/dbcachefs-bench", "folder for the prepared data, which is kept, the volumes' images and the disk cache")
 	set.StringVar(&o.out, "out", "bench-out", "folder for "+resultsFile+", "+tableFile+" and "+chartFile)
-	set.BoolVar(&o.add, "add", false, "add to the results in -out")
-	set.BoolVar(&o.replace, "replace", false, "like -add, but drop the earlier runs of each row that is measured again")
-	set.BoolVar(&o.verbose, "v", false, "print each warm-up phase, and the mount's last statistics")
+	set.BoolVar(&o.add, "add", false, "keep those results in -out that are not measured again")
+	set.BoolVar(&o.verbose, "v", false, "print each turn, and each mount's FUSE requests and statistics")
 	if err := set.Parse(args); err != nil {
 		return nil, err
 	}
@@ -82,16 +89,28 @@ func parseOptions(args []string, help io.Writer) (*options, error) {
 		return nil, fmt.Errorf("unexpected argument %q", set.Arg(0))
 	case o.memory < 512 || o.memory > 1<<20:
 		return nil, errors.New("-memory must be from 512 to 1048576 (MiB)")
-	case min(o.rounds, o.rulesRounds) < 0 || min(o.Warmup, o.Settle) < 0:
-		return nil, errors.New("rounds and warm-up times cannot be negative")
+	case o.diskSize < 0 || o.diskSize > 1<<24:
+		return nil, errors.New("-disk-size must be from 1 to 16777216 (MiB)")
+	case o.rounds < 0 || !(o.Fill >= 0) || min(o.Warmup, o.Settle) < 0:
+		return nil, errors.New("-rounds, -fill, -warmup and -settle cannot be negative")
 	case min(o.Throttled, o.Unthrottled) < time.Second:
-		return nil, errors.New("a measurement takes at least 1s")
+		return nil, errors.New("a turn takes at least 1s")
 	}
 	o.memory *= mib
+	o.diskSize = cmp.Or(o.diskSize*mib, 4*o.memory)
+	if o.otherBinary != "" {
+		path, err := exec.LookPath(o.otherBinary)
+		if err == nil {
+			o.otherBinary, err = filepath.Abs(path)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("-other: %w", err)
+		}
+	}
 	o.mountFlags = strings.Fields(*mountFlags)
 
 	chosenNames, namesErr := choose("workloads", *names, known)
-	chosenSides, sidesErr := choose("sides", *sides, []string{baseSide, defaultSide, rulesSide})
+	chosenSides, sidesErr := choose("sides", *sides, []string{baseSide, poolSide, defaultSide, librarySide, diskSide})
 	chosenVolumes, volumesErr := choose("volumes", *volumes, []string{"throttled", "unthrottled"})
 	for _, w := range workloads {
 		if slices.Contains(chosenNames, w.name) {

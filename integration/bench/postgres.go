@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,15 +14,14 @@ import (
 )
 
 var postgresSettings = []string{
-	"shared_buffers=64MB",
 	"effective_cache_size=384MB",
 	"max_connections=20",
 	"max_wal_size=256MB",                // checkpoints recur within a run
-	"max_parallel_workers_per_gather=0", // one backend makes a report, so its reads tell the progress
+	"max_parallel_workers_per_gather=0", // one backend makes a report, as one job makes the other scans
 	"jit=off",                           // LLVM would take a fifth of the memory
 }
 
-var postgresData = &dataset{name: "postgresql", pageSize: 8192, reserve: 100 * mib, fill: func(t rig.T, dir string, memory int64) manifest {
+var postgresData = &dataset{name: "postgresql", pageSize: 8192, reserve: 100 * mib, user: "postgres", hasPool: true, fill: func(t rig.T, dir string, memory int64) manifest {
 	customers, orders, rows := shopRows(t, memory)
 	pg := rig.NewPostgres(t, dir)
 	pg.Limit = processLimit
@@ -57,53 +57,126 @@ update orders set status = 'paid', total = :amount where id = :id;
 update customers set balance = balance + :amount where id = :customer;
 insert into payments values (:id, :customer, :amount, now());
 commit;`
-	regionReport = `select region, segment, count(*), avg(balance) from customers group by region, segment;`
 )
+
+// The report tells its progress with a notice for every rowsInNotice customers.
+// PostgreSQL's own statistics move only when a query ends.
+const (
+	rowsInNotice   = 4096
+	noticeText     = "scanned"
+	noticeFunction = `create or replace function notice() returns boolean language plpgsql
+		as $$ begin raise notice '` + noticeText + `'; return true; end $$`
+	regionReport = `select region, segment, count(*), avg(balance) from customers
+		where id % :step <> 0 or notice() group by region, segment;`
+)
+
+// These are the reads of pointRead and of payment, for the order whose id is n.
+const (
+	orderOfN    = `select status from orders where id = n`
+	customerOfN = `select balance from customers where id = (select customer from orders where id = n)`
+)
+
+func postgresLookups(s *session) load {
+	pg := startPostgres(s)
+	fillPostgres(s, pg, orderOfN, 200_000)
+	return pgbench(s, pg, pointRead)
+}
 
 func postgresMixed(s *session) load {
 	pg := startPostgres(s)
-	s.t.Cleanup(pg.Stop) // the next session begins on these files
-	reporter := rig.Runner{Env: append([]string{"PGAPPNAME=report"}, pg.Env...), Stdin: regionReport, Limit: processLimit}
-	reporter.Start(s.t, "pgbench", "--no-vacuum", "--file=-", "--time="+wholeSeconds(processLimit))
-	l := pgbench(s, pg, pointRead)
-	rig.Eventually(s.t, "the report to start", func() bool {
-		pid := pg.SQL("select pid from pg_stat_activity where application_name = 'report' and query like '%customers%'")
-		l.scanner, _ = strconv.Atoi(pid) // 0 until it has
-		return l.scanner != 0
+	fillPostgres(s, pg, orderOfN, 200_000)
+	pg.SQL(noticeFunction)
+	rowBytes, err := strconv.ParseFloat(pg.SQL("select pg_relation_size('customers')::float / max(id) from customers"), 64)
+	rig.Check(s.t, err)
+	reporter := s.startOutside(rig.Runner{Env: pg.Env, Stdin: regionReport}, "pgbench", "--no-vacuum", "--file=-",
+		"--time="+wholeSeconds(processLimit), fmt.Sprint("--define=step=", rowsInNotice))
+	return pgbench(s, pg, pointRead).besideScan(func() float64 {
+		s.checkRunning(reporter)
+		return float64(strings.Count(reporter.Stderr(), noticeText)) * rowsInNotice * rowBytes
 	})
-	return l
 }
 
-func postgresReadWrite(s *session) load { return pgbench(s, startPostgres(s), payment) }
+func postgresReadWrite(s *session) load {
+	pg := startPostgres(s)
+	fillPostgres(s, pg, customerOfN, 100_000)
+	return pgbench(s, pg, payment)
+}
 
 func startPostgres(s *session) *rig.Postgres {
+	pool := int64(smallPool)
+	if s.side.ownPool {
+		pool += s.set.CacheSize // the kernel's cache, which it writes through, gets what a daemon would need
+	}
 	pg := rig.NewPostgres(s.t, s.dir)
-	pg.Cgroup, pg.Limit = s.inside.Cgroup, processLimit
-	pg.Start(postgresSettings...)
-	pg.Cgroup = nil // clients stay outside
+	clients := pg.Runner // they stay outside the cgroup
+	pg.Cgroup, pg.Limit, pg.Env = s.inside.Cgroup, processLimit, slices.Concat(pg.Env, s.inside.Env)
+	pg.Start(slices.Concat(postgresSettings, []string{fmt.Sprintf("shared_buffers=%dMB", pool/mib)})...)
+	pg.Runner = clients
+	if !s.workload.writes {
+		s.t.Cleanup(pg.Stop) // the next workload begins on these files
+	}
 	return pg
 }
 
+// fillPostgres runs a query for skewed ids n. It sends them in batches, which
+// fills a cache several times faster than the workload itself.
+func fillPostgres(s *session, pg *rig.Postgres, query string, ops int) {
+	const batch = 100
+	script := fmt.Sprintf(`\set seed random(0, 999999999) / 1e9
+select setseed(:seed);
+select count((%s)) from (
+	select 1 + floor(pow(:rows, random()))::bigint * 2654435761 %% :rows as n from generate_series(1, %d)) ids;`, query, batch)
+	rig.Runner{Env: pg.Env, Stdin: script, Limit: processLimit}.Run(s.t, "pgbench", "--no-vacuum", "--file=-",
+		fmt.Sprint("--client=", clients), fmt.Sprint("--transactions=", max(1, s.fillOps(ops)/batch/clients)),
+		fmt.Sprint("--random-seed=", s.nextSeed()), fmt.Sprint("--define=rows=", s.set.Rows))
+}
+
+// pgbench keeps its connections from turn to turn, as an application does. A
+// turn's transactions are the lines that its log gains meanwhile.
 func pgbench(s *session, pg *rig.Postgres, script string) load {
-	return load{run: func(d time.Duration, seed int) (seen sample) {
-		client := rig.Runner{Env: pg.Env, Stdin: script, Dir: rig.Dir(s.t), Limit: processLimit}
-		out := client.Run(s.t, "pgbench", "--no-vacuum", "--file=-", "--protocol=prepared", "--log", fmt.Sprint("--client=", clients),
-			"--time="+wholeSeconds(d), fmt.Sprint("--random-seed=", seed), fmt.Sprint("--define=rows=", s.set.Rows))
-		files, _ := filepath.Glob(filepath.Join(client.Dir, "pgbench_log.*"))
-		var latencies []time.Duration
-		for _, file := range files {
-			for line := range strings.Lines(readText(s.t, file)) {
-				micros, err := strconv.Atoi(strings.Fields(line)[2])
-				rig.Check(s.t, err)
-				latencies = append(latencies, time.Duration(micros)*time.Microsecond)
-			}
-			rig.Check(s.t, os.Remove(file))
+	dir := rig.Dir(s.t)
+	client := s.startOutside(rig.Runner{Env: pg.Env, Stdin: script, Dir: dir}, "pgbench", "--no-vacuum", "--file=-",
+		"--protocol=prepared", "--log", fmt.Sprint("--client=", clients), "--time="+wholeSeconds(processLimit),
+		fmt.Sprint("--random-seed=", s.nextSeed()), fmt.Sprint("--define=rows=", s.set.Rows))
+	var log *os.File
+	rig.Eventually(s.t, "pgbench's log", func() bool {
+		s.checkRunning(client)
+		log, _ = os.Open(filepath.Join(dir, fmt.Sprint("pgbench_log.", client.PID))) // nil until it exists
+		return log != nil
+	})
+	s.t.Cleanup(func() { rig.Check(s.t, log.Close()) })
+	return func(d time.Duration) sample {
+		_, err := log.Seek(0, io.SeekEnd)
+		rig.Check(s.t, err)
+		start := time.Now()
+		time.Sleep(d)
+		seconds := time.Since(start).Seconds()
+		text, err := io.ReadAll(log)
+		rig.Check(s.t, err)
+		s.checkRunning(client)
+		ops, p99, err := parsePgbenchLog(string(text))
+		rig.Check(s.t, err)
+		return sample{ops: float64(ops), seconds: seconds, p99: p99}
+	}
+}
+
+// parsePgbenchLog reads a stretch of the log, which may begin and end within a line.
+func parsePgbenchLog(text string) (ops int, p99 time.Duration, err error) {
+	lines := strings.Split(text, "\n")
+	if len(lines) < 3 {
+		return 0, 0, nil
+	}
+	latencies := histogram{}
+	for _, line := range lines[1 : len(lines)-1] {
+		fields := strings.SplitN(line, " ", 4)
+		if len(fields) < 4 {
+			return 0, 0, fmt.Errorf("pgbench logged %q", line)
 		}
-		if len(latencies) == 0 {
-			return sample{}
+		micros, err := strconv.Atoi(fields[2])
+		if err != nil {
+			return 0, 0, fmt.Errorf("pgbench logged %q", line)
 		}
-		slices.Sort(latencies)
-		ops := float64(len(latencies))
-		return sample{ops: ops, seconds: ops / numberAfter(s.t, out, "tps ="), p99: latencies[len(latencies)*99/100]}
-	}}
+		latencies[time.Duration(micros)*time.Microsecond]++
+	}
+	return len(lines) - 1, latencies.p99(), nil
 }

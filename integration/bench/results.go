@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -9,55 +11,43 @@ import (
 	"runtime"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
 const (
 	resultsFile    = "results.json"
 	tableFile      = "results.md"
 	chartFile      = "results.svg"
-	resultsVersion = 1
+	resultsVersion = 2
 )
 
-// results hold every run, from which the table and the chart are made.
+// results hold every turn, from which the tables and the chart are made.
 type results struct {
 	Version int                 `json:"version"`
 	Memory  int64               `json:"memory"`
 	Data    map[string]manifest `json:"data"`
-	Batches []batch             `json:"batches"`
-	Runs    []run               `json:"runs"`
-}
-
-// A batch is one invocation of the benchmark.
-type batch struct {
-	Started time.Time `json:"started"`
-	Machine string    `json:"machine"`
-	Commit  string    `json:"commit"`
-	timing
+	Rows    []row               `json:"rows"` // throttled first, then in the order of workloads and of sides
 }
 
 type rowKey struct {
 	Workload  string `json:"workload"`
-	Side      string `json:"side"`
+	Side      string `json:"side"` // its kind
 	Throttled bool   `json:"throttled"`
 }
 
-// A run is one measured phase.
-type run struct {
+// A row is one workload on one side and volume. The rows of a workload and
+// volume always come from one comparison, so their turns pair up.
+type row struct {
 	rowKey
-	Base  bool `json:"base"`
-	Batch int  `json:"batch"`
-	Round int  `json:"round"`
-	figures
-	Stats *report.Mount `json:"stats,omitempty"` // since the session began
+	Label      string          `json:"label"`
+	Conditions string          `json:"conditions"`
+	Turns      []tally         `json:"turns"`
+	Stats      json.RawMessage `json:"stats,omitempty"` // the mount's, since it started
 }
 
 func openResults(o *options) (*results, error) {
 	res := &results{Version: resultsVersion, Memory: o.memory, Data: map[string]manifest{}}
 	path := filepath.Join(o.out, resultsFile)
-	if o.add || o.replace {
+	if o.add {
 		if err := readJSON(path, res); err != nil && !errors.Is(err, os.ErrNotExist) {
 			return nil, err
 		}
@@ -68,39 +58,45 @@ func openResults(o *options) (*results, error) {
 	if res.Memory != o.memory {
 		return nil, fmt.Errorf("%s was measured with -memory %d", path, res.Memory/mib)
 	}
+	if i := slices.IndexFunc(res.Rows, func(r row) bool { return workloadIndex(r.Workload) < 0 }); i >= 0 {
+		return nil, fmt.Errorf("%s has the unknown workload %q", path, res.Rows[i].Workload)
+	}
 	return res, os.MkdirAll(o.out, 0o755)
 }
 
-// begin adds a batch and returns its number. A detail that the machine does
-// not give is left out.
-func (res *results) begin(o *options) int {
+// describeConditions leaves out a detail that the machine does not give.
+func describeConditions(o *options) string {
 	cpus, _ := os.ReadFile("/proc/cpuinfo")
 	_, model, _ := strings.Cut(string(cpus), "model name\t: ")
 	model, _, _ = strings.Cut(model, "\n")
 	kernel, _ := os.ReadFile("/proc/sys/kernel/osrelease")
 	commit, _ := exec.Command("git", "describe", "--always", "--dirty").Output()
-	res.Batches = append(res.Batches, batch{
-		Started: time.Now().UTC().Truncate(time.Second),
-		Machine: fmt.Sprintf("%d cores (%s), Linux %s", runtime.NumCPU(), model, strings.TrimSpace(string(kernel))),
-		Commit:  strings.TrimSpace(string(commit)),
-		timing:  o.timing,
-	})
-	return len(res.Batches) - 1
+	return fmt.Sprintf("%d cores (%s), Linux %s; commit %s; %d MiB of memory, %d MiB of disk cache; "+
+		"fill %g, warm-up %v, settling up to %v; %d rounds of %v unthrottled and %v throttled",
+		runtime.NumCPU(), model, strings.TrimSpace(string(kernel)), cmp.Or(strings.TrimSpace(string(commit)), "unknown"),
+		o.memory/mib, o.diskSize/mib, o.Fill, o.Warmup, o.Settle, o.rounds, o.Unthrottled, o.Throttled)
 }
 
-func (res *results) record(batch int, runs []run, replace bool) {
-	for _, r := range runs {
-		r.Batch = batch
-		res.Runs = slices.DeleteFunc(res.Runs, func(old run) bool { return replace && old.rowKey == r.rowKey && old.Batch != batch })
-		res.Runs = append(res.Runs, r)
+// record replaces all earlier rows of a workload and volume, as a ratio between
+// sides that were measured at different times would mean little.
+func (res *results) record(conditions string, rows []row) {
+	res.Rows = slices.DeleteFunc(res.Rows, func(old row) bool {
+		return slices.ContainsFunc(rows, func(r row) bool { return r.Workload == old.Workload && r.Throttled == old.Throttled })
+	})
+	for _, r := range rows {
+		r.Conditions = conditions
+		res.Rows = append(res.Rows, r)
 	}
+	slices.SortStableFunc(res.Rows, func(a, b row) int {
+		return cmp.Or(cmp.Compare(volumeName(a.Throttled), volumeName(b.Throttled)), workloadIndex(a.Workload)-workloadIndex(b.Workload))
+	})
 }
 
 func (res *results) save(dir string) error {
 	return errors.Join(
 		writeJSON(filepath.Join(dir, resultsFile), res),
 		os.WriteFile(filepath.Join(dir, tableFile), []byte(res.markdown()), 0o644),
-		os.WriteFile(filepath.Join(dir, chartFile), []byte(chart(res.rows())), 0o644),
+		os.WriteFile(filepath.Join(dir, chartFile), []byte(res.chart()), 0o644),
 	)
 }
 

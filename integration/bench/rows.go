@@ -1,82 +1,68 @@
 package main
 
 import (
-	"maps"
 	"math"
 	"slices"
 )
 
-// A row gathers the rounds of one workload on one side and volume.
-type row struct {
-	rowKey
-	workload *workload
-	runs     []run
-	peers    []run // the base side's runs; none if this is that side
+func workloadIndex(name string) int {
+	return slices.IndexFunc(workloads, func(w *workload) bool { return w.name == name })
 }
 
-// rows returns the rows in the workloads' order, with each base side first.
-func (res *results) rows() (rows []row) {
-	for _, throttled := range []bool{true, false} {
-		for _, w := range workloads {
-			var base []run
-			others := map[string][]run{}
-			for _, r := range res.Runs {
-				switch {
-				case r.Workload != w.name || r.Throttled != throttled:
-				case r.Base:
-					base = append(base, r)
-				default:
-					others[r.Side] = append(others[r.Side], r)
-				}
-			}
-			if len(base) > 0 {
-				rows = append(rows, row{rowKey: base[0].rowKey, workload: w, runs: base})
-			}
-			for _, side := range slices.Sorted(maps.Keys(others)) {
-				rows = append(rows, row{rowKey: others[side][0].rowKey, workload: w, runs: others[side], peers: base})
-			}
+func (r row) workload() *workload { return workloads[workloadIndex(r.Workload)] }
+
+func (res *results) find(key rowKey) (row, bool) {
+	i := slices.IndexFunc(res.Rows, func(r row) bool { return r.rowKey == key })
+	if i < 0 {
+		return row{}, false
+	}
+	return res.Rows[i], true
+}
+
+// A peerChoice names the side that a row is divided by.
+type peerChoice func(res *results, r row) (side string)
+
+func basePeer(*results, row) string  { return baseSide }
+func otherPeer(*results, row) string { return otherSide }
+
+// betterPeer is the faster of the kernel's cache and the database's own pool.
+// It names a side that was not measured rather than settle for the other.
+func betterPeer(res *results, r row) string {
+	base, hasBase := res.find(rowKey{r.Workload, baseSide, r.Throttled})
+	pool, hasPool := res.find(rowKey{r.Workload, poolSide, r.Throttled})
+	if !hasBase || !r.workload().data.hasPool || hasPool && throughput(total(base.Turns)) >= throughput(total(pool.Turns)) {
+		return baseSide
+	}
+	return poolSide
+}
+
+// peerOf returns the row that r is divided by, unless that is r or is missing.
+func (res *results) peerOf(r row, choose peerChoice) (row, bool) {
+	peer, ok := res.find(rowKey{r.Workload, choose(res, r), r.Throttled})
+	return peer, ok && peer.Side != r.Side
+}
+
+// ratio divides a row's total by its peer's. It is NaN where there is none.
+func (res *results) ratio(key rowKey, choose peerChoice, m metric) float64 {
+	r, ok := res.find(key)
+	if !ok {
+		return math.NaN()
+	}
+	peer, ok := res.peerOf(r, choose)
+	if !ok || m(total(peer.Turns)) == 0 {
+		return math.NaN()
+	}
+	return m(total(r.Turns)) / m(total(peer.Turns))
+}
+
+// sides returns the first row of each of the given kinds that was measured.
+func (res *results) sides(kinds ...string) (first []row) {
+	for _, kind := range kinds {
+		if i := slices.IndexFunc(res.Rows, func(r row) bool { return r.Side == kind }); i >= 0 {
+			first = append(first, res.Rows[i])
 		}
 	}
-	return rows
-}
-
-type metric func(figures) float64
-
-func throughput(f figures) float64  { return f.Throughput }
-func deviceReads(f figures) float64 { return f.Reads }
-func bytesRead(f figures) float64   { return f.ReadKiB }
-func scanSpeed(f figures) float64   { return f.ScanMiB }
-
-func (m metric) median(runs []run) float64 {
-	var values []float64
-	for _, r := range runs {
-		values = append(values, m(r.figures))
-	}
-	return median(values)
-}
-
-// ratios divides each run by the base side's run of the same round. A run that
-// has none is divided by that side's median, and paired is then false.
-func (r row) ratios(m metric) (ratios []float64, paired bool) {
-	paired = true
-	for _, own := range r.runs {
-		peers := r.peers
-		if i := slices.IndexFunc(peers, func(p run) bool { return p.Batch == own.Batch && p.Round == own.Round }); i >= 0 {
-			peers = peers[i : i+1]
-		} else {
-			paired = false
-		}
-		if base := m.median(peers); base > 0 {
-			ratios = append(ratios, m(own.figures)/base)
-		}
-	}
-	return ratios, paired
-}
-
-// ratio is the median of the ratios, or NaN if there are none.
-func (r row) ratio(m metric) float64 {
-	ratios, _ := r.ratios(m)
-	return median(ratios)
+	return first
 }
 
 func median(values []float64) float64 {

@@ -2,155 +2,129 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"log"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// dataFolder is where a dataset lies on the volume.
+// dataFolder is where a dataset lies on a volume.
 const dataFolder = "data"
 
-// warmupPhases is also the least number of passes that a loop makes before it
-// is measured.
-const warmupPhases = 3
-
 // A session is one workload on one side, from a cold start in a new cgroup.
+// Its processes run only during its turns.
 type session struct {
 	*bench
 	workload *workload
 	side     *side
 	set      manifest
-	round    int
+	volume   *volume
 
-	t      rig.T
-	inside rig.Runner // runs a process in the cgroup
-	dir    string     // the dataset, as this side shows it
-	mount  *rig.Mount // nil unless the side is dbcachefs
-	load   load
-	phases int
-	runs   []run
+	t       rig.T
+	inside  rig.Runner     // runs a process in the cgroup, with the library if the side has it
+	outside []*rig.Process // clients that run on, and are not in the cgroup
+	dir     string         // the dataset, as this side shows it
+	mount   *rig.Mount     // nil unless the side is dbcachefs
+	load    load
+	seed    int
+	last    counters // at the end of the latest turn
+	gaining bool     // the mount held more pages after that turn than before it
+
+	steps   chan func()
+	stepped chan struct{}
+	ended   chan struct{}
+	err     error // set once ended is closed
 }
 
-func (s *session) String() string {
-	return fmt.Sprintf("%s, round %d, %s", s.workload.name, s.round, s.side.label)
+func (s *session) String() string { return fmt.Sprintf("%s, %s", s.workload.name, s.side.label) }
+
+// open gives the session a scope of its own, so that its failure ends no other.
+func (s *session) open() {
+	s.steps, s.stepped, s.ended = make(chan func()), make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(s.ended)
+		s.err = rig.Scope(func(t rig.T) {
+			s.t, s.inside = t, rig.Runner{Cgroup: rig.NewCgroup(t, s.memory), Limit: processLimit}
+			defer s.resume() // a stopped process cannot shut down
+			for step := range s.steps {
+				rig.Check(t, context.Cause(s.ctx))
+				step()
+				s.stepped <- struct{}{}
+			}
+		})
+	}()
 }
 
-func (s *session) run(t rig.T) {
-	s.t, s.inside = t, rig.Runner{Cgroup: rig.NewCgroup(t, s.memory), Limit: processLimit}
-	s.dir = filepath.Join(s.side.attach(s), dataFolder)
-	s.load = s.workload.start(s)
-
-	times := s.workload.paced(s.timing)
-	s.warmUp(times.Warmup)
-	if s.unthrottled {
-		s.measure(false, times.Unthrottled)
-	} else {
-		s.warm("warm-up", times.Unthrottled) // the throttled figure must not depend on -volumes
-	}
-	if s.throttled && !s.workload.unthrottledOnly {
-		s.inside.Cgroup.ThrottleReads(s.volume, throttleIOPS, throttleBytes)
-		s.settle(times.Settle)
-		s.measure(true, times.Throttled)
-	}
-	if s.verbose && s.mount != nil {
-		text, err := json.Marshal(s.mount.Stats())
-		rig.Check(t, err)
-		log.Printf("%s: daemon's peak %d MiB, %s", s, s.mount.PeakRSS()/mib, text)
-	}
-}
-
-// warmUp goes on past d, up to three times as long, while a cache that can
-// fill has not yet been offered half as much again as the memory.
-func (s *session) warmUp(d time.Duration) {
-	start := s.volume.Stats().ReadBytes
-	filling := func() bool { return !s.workload.preloaded && s.volume.Stats().ReadBytes-start < s.memory*3/2 }
-	for i := 0; i < warmupPhases || i < 3*warmupPhases && filling(); i++ {
-		s.warm("warm-up", d/warmupPhases)
-	}
-}
-
-// settle goes on past d while the mount is still gaining pages, as it does when
-// the throttle makes it turn its compressed tier on. The kernel's cache is full by now.
-func (s *session) settle(d time.Duration) {
-	const mostPhases = 7
-	resident := func() int64 {
-		if s.mount == nil {
-			return 0
-		}
-		return s.mount.Stats().ResidentPages
-	}
-	for range mostPhases {
-		before := resident()
-		if s.warm("settling", d); resident() <= before+before/100 {
-			return
-		}
-	}
-}
-
-func (s *session) warm(name string, d time.Duration) {
-	if d == 0 {
+// do runs a step in the session's scope, unless the session has failed.
+func (s *session) do(step func()) {
+	select {
+	case s.steps <- step:
+	case <-s.ended:
 		return
 	}
-	if f := s.phase(d); s.verbose {
-		log.Printf("%s, %s: %s", s, name, f)
+	select {
+	case <-s.stepped:
+	case <-s.ended:
+		log.Printf("%s failed", s)
 	}
 }
 
-func (s *session) measure(throttled bool, d time.Duration) {
-	r := run{
-		rowKey: rowKey{Workload: s.workload.name, Side: s.side.label, Throttled: throttled},
-		Base:   s.side.base, Round: s.round, figures: s.phase(d),
-	}
-	if s.mount != nil {
-		stats := s.mount.Stats()
-		r.Stats = &stats
-	}
-	log.Printf("%s, %s: %s", s, volumeName(throttled), r.figures)
-	s.runs = append(s.runs, r)
+// close takes the session down, and returns what failed.
+func (s *session) close() error {
+	close(s.steps)
+	<-s.ended
+	return s.err
 }
 
-func (s *session) phase(d time.Duration) figures {
-	rig.Check(s.t, context.Cause(s.ctx))
-	s.phases++
-	before := s.readCounters()
-	seen := s.load.run(d, 100*s.round+s.phases)
+// start starts the side and fills its cache.
+func (s *session) start() {
+	begun, before := time.Now(), s.volume.Stats()
+	s.dir = filepath.Join(s.attach(), dataFolder)
+	s.load = s.workload.start(s)
+	s.windDown()
+	s.last = s.readCounters()
+	s.stopDaemon()
+	if s.verbose {
+		log.Printf("%s: filled in %.1f s, reading %d MiB", s, time.Since(begun).Seconds(), (s.last.device.ReadBytes-before.ReadBytes)/mib)
+	}
+}
+
+// turn lets the side run for about d. The time that it needs to come to rest
+// counts as a part of the turn.
+func (s *session) turn(d time.Duration) tally {
+	before := s.last
+	before.machineCPU = machineCPU(s.t) // the other sides have run since
+	s.resume()
+	flushed := s.flushNearEnd(d)
+	seen := s.load(d)
 	if seen.ops == 0 {
 		s.t.Fatalf("the clients finished no operation in %v", d)
 	}
-	f := newFigures(seen, before, s.readCounters())
-	f.PeakMiB = float64(s.inside.Cgroup.PeakMemory()) / mib
-	return f
+	rest := s.windDown()
+	rig.Check(s.t, flushed())
+	s.last = s.readCounters()
+	s.stopDaemon()
+	s.gaining = s.last.mount.pages() > before.mount.pages()+before.mount.pages()/100
+	return newTally(seen, rest, before, s.last)
 }
 
-// wholeSeconds is a duration for the programs that take no fractions.
-func wholeSeconds(d time.Duration) string {
-	return fmt.Sprint(int(max(1, d.Round(time.Second).Seconds())))
+func (s *session) nextSeed() int {
+	s.seed++
+	return s.seed
 }
 
-// wholePasses repeats pass for as near to d as whole passes come. A part of a
-// pass would count only the part of a loop that is cached, or only the rest.
-func wholePasses(d time.Duration, pass func() sample) (all sample) {
-	var tails []float64
-	for start := time.Now(); len(tails) == 0 || time.Since(start)+time.Since(start)/time.Duration(2*len(tails)) < d; {
-		one := pass()
-		all.ops += one.ops
-		all.seconds += one.seconds
-		tails = append(tails, float64(one.p99))
+func (s *session) startOutside(r rig.Runner, name string, args ...string) *rig.Process {
+	r.Limit = processLimit
+	p := r.Start(s.t, name, args...)
+	s.outside = append(s.outside, p)
+	return p
+}
+
+func (s *session) checkRunning(p *rig.Process) {
+	if p.Exited() {
+		output := p.Stderr()
+		s.t.Fatalf("a client has ended: %s", output[max(0, len(output)-1000):])
 	}
-	all.p99 = time.Duration(median(tails))
-	return all
-}
-
-// numberAfter reads a figure from a client's report.
-func numberAfter(t rig.T, report, label string) (n float64) {
-	_, after, _ := strings.Cut(report, label)
-	if _, err := fmt.Sscan(after, &n); err != nil {
-		t.Fatalf("no number after %q in:\n%s", label, report)
-	}
-	return n
 }

@@ -2,90 +2,98 @@ package main
 
 import (
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strings"
-
-	"github.com/moby/sys/mountinfo"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// The names that -sides takes.
+// The kinds of sides. -sides takes all but the last, which -other adds.
 const (
 	baseSide    = "base"
+	poolSide    = "pool"
 	defaultSide = "default"
-	rulesSide   = "rules"
+	librarySide = "library"
+	diskSide    = "disk"
+	otherSide   = "other"
 )
 
 // A side is one way for a workload to reach the volume.
 type side struct {
-	label string
-	// base marks the side that the others are divided by.
-	base bool
+	kind, label string
 	// direct makes fio open its files with O_DIRECT.
 	direct bool
-	// attach returns the directory that shows the volume.
-	attach func(s *session) string
+	// ownPool gives the memory to the database.
+	ownPool bool
+
+	// The rest is for a side that has a mount.
+	mounted, library, disk bool
+	binary                 string // empty for this tree's
+	flags                  []string
 }
 
 var (
-	kernelPeer       = &side{label: "kernel", base: true, attach: plainVolume}
-	directPeer       = &side{label: "O_DIRECT", base: true, direct: true, attach: plainVolume}
-	bindfsPeer       = &side{label: "bindfs", base: true, attach: mountBindfs}
-	uncompressedPeer = &side{label: "--compress off", base: true, attach: mountWith("--compress", "off")}
+	kernelPeer       = &side{kind: baseSide, label: "kernel"}
+	directPeer       = &side{kind: baseSide, label: "O_DIRECT", direct: true}
+	uncompressedPeer = &side{kind: baseSide, label: "--compress off", mounted: true, library: true, flags: []string{"--compress", "off"}}
 )
 
-// sidesOf returns a round's sides. Their order alternates, so that a drift in
-// the machine's speed favours none.
-func sidesOf(w *workload, o *options, round int) (sides []*side) {
-	labelled := func(label string) string { return strings.Join(append([]string{label}, o.mountFlags...), " ") }
-	if slices.Contains(o.sides, baseSide) {
-		sides = append(sides, kernelPeer)
-		if w.peer != nil {
-			sides[0] = w.peer
+// sidesOf returns those of the chosen sides that apply to a workload.
+func sidesOf(w *workload, o *options) []*side {
+	ours := func(kind, label string) *side {
+		return &side{
+			kind: kind, label: strings.Join(append([]string{label}, o.mountFlags...), " "),
+			mounted: true, library: kind != defaultSide, disk: kind == diskSide, flags: o.mountFlags,
 		}
 	}
-	if slices.Contains(o.sides, defaultSide) {
-		sides = append(sides, &side{label: labelled("dbcachefs"), attach: mountWith(o.mountFlags...)})
+	base := kernelPeer
+	if w.peer != nil {
+		base = w.peer
 	}
-	if slices.Contains(o.sides, rulesSide) && w.group == largeDatabase && round <= o.rulesRounds {
-		flags := append([]string{"--config", filepath.Join("examples", w.data.name+".toml")}, o.mountFlags...)
-		sides = append(sides, &side{label: labelled("dbcachefs + rules"), attach: mountWith(flags...)})
+	sides := []*side{base}
+	if w.data.hasPool {
+		sides = append(sides, &side{kind: poolSide, label: "own pool", ownPool: true})
 	}
-	if round%2 == 0 {
-		slices.Reverse(sides)
+	// A peer with a mount has the library, so only a side that has it too compares with it.
+	if !base.mounted {
+		if o.otherBinary != "" {
+			sides = append(sides, &side{kind: otherSide, label: "other binary", mounted: true, binary: o.otherBinary})
+		}
+		sides = append(sides, ours(defaultSide, "dbcachefs"))
 	}
-	return sides
+	sides = append(sides, ours(librarySide, "dbcachefs + library"))
+	if w.group == largeDatabase {
+		sides = append(sides, ours(diskSide, "dbcachefs + library + disk"))
+	}
+	return slices.DeleteFunc(sides, func(s *side) bool { return s.kind != otherSide && !slices.Contains(o.sides, s.kind) })
 }
 
-func plainVolume(s *session) string { return s.volume.Dir }
+// The daemon's documented bound is daemonPercent of the cache, and daemonFixedBytes more.
+const (
+	daemonPercent    = 108
+	daemonFixedBytes = 32 * mib
+)
 
-// cacheSize is the largest cache whose daemon, at its documented bound of
-// 1.08 x the cache + 32 MiB, fits beside the database.
+// cacheSize is the largest cache whose daemon fits beside the database.
 func cacheSize(memory, database int64) int64 {
-	return (memory - database - 32*mib) * 100 / 108 / mib * mib
+	return (memory - database - daemonFixedBytes) * 100 / daemonPercent / mib * mib
 }
 
-func mountWith(flags ...string) func(s *session) string {
-	return func(s *session) string {
-		size := fmt.Sprintf("%dMiB", s.set.CacheSize/mib)
-		all := append([]string{"--cache-size", size}, flags...)
-		s.mount = rig.NewMount(s.t, rig.Options{Runner: s.inside, Backing: s.volume.Dir, Flags: all})
-		return s.mount.Point
+// attach returns the directory through which the side sees its volume.
+func (s *session) attach() string {
+	if !s.side.mounted {
+		return s.volume.Dir
 	}
-}
-
-func mountBindfs(s *session) string {
-	point := rig.Dir(s.t)
-	s.t.Cleanup(func() { rig.Detach(s.t, point) })
-	daemon := s.inside.Start(s.t, "bindfs", "-f", "-o", "direct_io", s.volume.Dir, point)
-	rig.Eventually(s.t, "bindfs", func() bool {
-		mounted, _ := mountinfo.Mounted(point) // an error means not yet
-		return mounted || daemon.Exited()
-	})
-	if daemon.Exited() {
-		s.t.Fatalf("bindfs: %s", daemon.Stderr())
+	flags := []string{"--cache-size", fmt.Sprintf("%dMiB", s.set.CacheSize/mib)}
+	if user := s.workload.data.user; s.side.library && user != "" {
+		flags = append(flags, "--clients", user)
 	}
-	return point
+	if s.side.disk {
+		flags = append(flags, "--disk-cache", rig.Dir(s.t), "--disk-cache-size", fmt.Sprintf("%dMiB", s.diskSize/mib))
+	}
+	s.mount = rig.NewMount(s.t, rig.Options{Runner: s.inside, Backing: s.volume.Dir, Binary: s.side.binary, Flags: append(flags, s.side.flags...)})
+	if s.side.library {
+		s.inside = s.inside.Preloaded(s.t)
+	}
+	return s.mount.Point
 }

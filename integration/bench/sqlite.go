@@ -1,8 +1,10 @@
 package main
 
 import (
+	"bufio"
 	"cmp"
 	_ "embed"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -42,44 +44,68 @@ type sqliteJob struct {
 	rows                    int64
 }
 
-func (j sqliteJob) on(s *session) load {
-	return load{run: func(d time.Duration, seed int) (seen sample) {
-		out := s.inside.Run(s.t, s.sqliteClient, filepath.Join(s.dir, j.file), fmt.Sprint(j.threads), fmt.Sprint(d.Seconds()),
-			fmt.Sprint(seed), cmp.Or(j.distribution, "uniform"), fmt.Sprint(j.rows), j.sql)
-		var p99 float64
-		_, err := fmt.Sscan(out, &seen.ops, &seen.seconds, &p99)
-		rig.Check(s.t, err)
-		seen.p99 = time.Duration(p99 * float64(time.Second))
-		return seen
-	}}
+// A sqliteClient keeps its connections from turn to turn.
+type sqliteClient struct {
+	s       *session
+	process *rig.Process
+	orders  *os.File
+	answers *bufio.Reader
 }
+
+func (j sqliteJob) start(s *session) sqliteClient {
+	ordersOut, ordersIn := s.newPipe()
+	answersOut, answersIn := s.newPipe()
+	runner := s.inside
+	runner.Files = []*os.File{ordersOut, answersIn}
+	process := runner.Start(s.t, s.sqliteClient, filepath.Join(s.dir, j.file), fmt.Sprint(j.threads),
+		fmt.Sprint(s.nextSeed()), cmp.Or(j.distribution, "uniform"), fmt.Sprint(j.rows), j.sql)
+	rig.Check(s.t, errors.Join(ordersOut.Close(), answersIn.Close()))
+	return sqliteClient{s: s, process: process, orders: ordersIn, answers: bufio.NewReader(answersOut)}
+}
+
+// runAtLeast goes on until d has passed and the threads have run that many statements.
+func (c sqliteClient) runAtLeast(d time.Duration, statements int) (seen sample) {
+	var p99 float64
+	_, err := fmt.Fprintln(c.orders, d.Seconds(), statements)
+	if err == nil {
+		_, err = fmt.Fscanln(c.answers, &seen.ops, &seen.seconds, &p99)
+	}
+	if err != nil {
+		c.process.Kill()
+		c.s.t.Fatalf("the SQLite client: %v: %s", err, c.process.Stderr())
+	}
+	seen.p99 = time.Duration(p99 * float64(time.Second))
+	return seen
+}
+
+func (c sqliteClient) run(d time.Duration) sample { return c.runAtLeast(d, 1) }
+func (c sqliteClient) once() sample               { return c.runAtLeast(0, 1) }
 
 func sqliteLookups(s *session) load {
 	const sql = "select * from orders join customers on customers.id = orders.customer where orders.id = ?"
-	return sqliteJob{file: sqliteFile, threads: clients, distribution: "zipf", rows: s.set.Rows, sql: sql}.on(s)
+	client := sqliteJob{file: sqliteFile, threads: clients, distribution: "zipf", rows: s.set.Rows, sql: sql}.start(s)
+	client.runAtLeast(0, s.fillOps(200_000))
+	return client.run
 }
 
 // sqliteReports scans both tables in each report, so the loop is the whole file.
 func sqliteReports(s *session) load {
 	const sql = `select count(*), sum(total) from orders where status = 'returned'
 		union all select count(*), sum(balance) from customers where segment = 'business'`
-	report := sqliteJob{file: sqliteFile, threads: 1, sql: sql}.on(s)
-	return load{run: func(d time.Duration, seed int) sample {
-		return wholePasses(d, func() sample { return report.run(0, seed) })
-	}}
+	return s.loop(sqliteJob{file: sqliteFile, threads: 1, sql: sql}.start(s).once)
 }
 
 // sqliteInMemory keeps to a sixth of the orders, about a quarter of the memory.
 func sqliteInMemory(s *session) load {
 	rows := s.set.Rows / 6
-	sqliteJob{file: sqliteFile, threads: 1, sql: fmt.Sprint("select sum(total) from orders where id <= ", rows)}.on(s).run(0, 0)
-	return sqliteJob{file: sqliteFile, threads: clients, rows: rows, sql: "select * from orders where id = ?"}.on(s)
+	loader := sqliteJob{file: sqliteFile, threads: 1, sql: fmt.Sprint("select sum(total) from orders where id <= ", rows)}.start(s)
+	loader.once()
+	return sqliteJob{file: sqliteFile, threads: clients, rows: rows, sql: "select * from orders where id = ?"}.start(s).run
 }
 
 func sqliteCommits(s *session) load {
 	const file = "payments.db"
 	s.inside.Run(s.t, "sqlite3", "-bail", "-init", "/dev/null", filepath.Join(s.dir, file),
 		"pragma journal_mode=wal; create table payments (order_id integer, amount integer, paid timestamp)")
-	s.t.Cleanup(func() { rig.Check(s.t, os.Remove(filepath.Join(s.dir, file))) })
-	return sqliteJob{file: file, threads: 1, rows: s.set.Rows, sql: "insert into payments values (?, 100, datetime())"}.on(s)
+	return sqliteJob{file: file, threads: 1, rows: s.set.Rows, sql: "insert into payments values (?, 100, datetime())"}.start(s).run
 }

@@ -1,98 +1,90 @@
 package main
 
 import (
-	"fmt"
+	"math"
 	"slices"
 )
 
-// A goal is a headline figure: the ratios of some rows, reduced to one number.
-type goal struct {
+// comparedSides are the sides that are divided by the base side, in the order shown.
+var comparedSides = []string{poolSide, otherSide, defaultSide, librarySide, diskSide}
+
+// fiveDatabases make up the headline figures. pg-lookup is left out, as it is
+// a part of pg-mixed.
+var fiveDatabases = []string{"pg-mixed", "pg-write", "mariadb", "sqlite-lookup", "sqlite-report"}
+
+// A figure is the ratios of some workloads, reduced to one number.
+type figure struct {
 	title     string
-	covers    func(w *workload) bool
+	workloads []string
 	throttled bool
 	metric    metric
 	reduce    func(ratios []float64) float64
-	bound     float64 // 0 for a figure that only gives context
-	atMost    bool
 }
 
-func named(name string) func(*workload) bool {
-	return func(w *workload) bool { return w.name == name }
-}
-
-func among(groups ...group) func(*workload) bool {
-	return func(w *workload) bool { return slices.Contains(groups, w.group) }
-}
-
-var goals = []goal{
-	{"Databases larger than memory: throughput, geometric mean", among(largeDatabase), true, throughput, geometricMean, 1.25, false},
-	{"Databases larger than memory: device reads, geometric mean", among(largeDatabase), true, deviceReads, geometricMean, 0.7, true},
-	{"Databases larger than memory: lowest throughput", among(largeDatabase), true, throughput, slices.Min[[]float64], 0.95, false},
-	{"Databases larger than memory: bytes read, geometric mean", among(largeDatabase), true, bytesRead, geometricMean, 0, false},
-	{"All workloads larger than memory: lowest throughput", among(largeDatabase, largeFile), true, throughput, slices.Min[[]float64], 0.85, false},
-	{"PostgreSQL reads beside a report", named("pg-mixed"), true, throughput, median, 1.3, false},
-	{"The speed of that report", named("pg-mixed"), true, scanSpeed, median, 0, false},
-	{"fio loop", named("fio-loop"), true, throughput, median, 1.3, false},
-	{"Cached reads against bindfs, 1 job", named("path-cached-1"), false, throughput, median, 1.3, false},
-	{"Cached reads against bindfs, 8 jobs", named("path-cached-8"), false, throughput, median, 1, false},
-	{"Cold sequential reads against O_DIRECT", named("path-cold"), false, throughput, median, 0.8, false},
-	{"Incompressible data, against --compress off", named("path-incompressible"), true, throughput, median, 0.97, false},
-	{"Incompressible data, against --compress off", named("path-incompressible"), false, throughput, median, 0.97, false},
-}
-
-// value returns a side's figure, unless one of the workloads has no ratio.
-func (g goal) value(rows []row, side string) (value float64, ok bool) {
+// value is NaN unless each of the figure's workloads has a ratio.
+func (f figure) value(res *results, side string, peer peerChoice) float64 {
 	var ratios []float64
+	for _, name := range f.workloads {
+		ratios = append(ratios, res.ratio(rowKey{name, side, f.throttled}, peer, f.metric))
+	}
+	if slices.ContainsFunc(ratios, math.IsNaN) {
+		return math.NaN()
+	}
+	return f.reduce(ratios)
+}
+
+func overFiveDatabases() []figure {
+	return []figure{
+		{"Five databases: throughput, geometric mean", fiveDatabases, true, throughput, geometricMean},
+		{"Five databases: lowest throughput", fiveDatabases, true, throughput, slices.Min[[]float64]},
+		{"Five databases: device reads, geometric mean", fiveDatabases, true, deviceReads, geometricMean},
+		{"Five databases: bytes read, geometric mean", fiveDatabases, true, readKiB, geometricMean},
+	}
+}
+
+// ofEach gives the throughput of the chosen workloads, and the speed of the scans beside them.
+func ofEach(throttled bool, chosen func(w *workload) bool) (figures []figure) {
 	for _, w := range workloads {
-		if !g.covers(w) {
-			continue
+		if chosen(w) {
+			figures = append(figures,
+				figure{w.title, []string{w.name}, throttled, throughput, median},
+				figure{w.title + ": the scan's speed", []string{w.name}, throttled, scanMiB, median})
 		}
-		i := slices.IndexFunc(rows, func(r row) bool { return r.rowKey == rowKey{w.name, side, g.throttled} })
-		if i < 0 || len(rows[i].peers) == 0 {
-			return 0, false
-		}
-		ratios = append(ratios, rows[i].ratio(g.metric))
 	}
-	return g.reduce(ratios), true
+	return figures
 }
 
-func (g goal) judge(value float64) (bound, met string) {
-	if g.bound == 0 {
-		return none, none
+func (res *results) summaries() string {
+	onKernel := func(w *workload) bool { return w.peer == nil }
+	database := func(w *workload) bool { return w.group == largeDatabase }
+	every := func(*workload) bool { return true }
+	lookupReads := []figure{
+		{"PostgreSQL skewed lookups: device reads", []string{"pg-lookup"}, true, deviceReads, median},
+		{"SQLite skewed lookups: device reads", []string{"sqlite-lookup"}, true, deviceReads, median},
 	}
-	bound, ok := fmt.Sprintf("≥ %.2f", g.bound), value >= g.bound
-	if g.atMost {
-		bound, ok = fmt.Sprintf("≤ %.2f", g.bound), value <= g.bound
-	}
-	if ok {
-		return bound, "yes"
-	}
-	return bound, "no"
+	return res.summaryTable(basePeer, comparedSides, overFiveDatabases(), ofEach(true, onKernel), ofEach(false, onKernel)).
+		section("Against the kernel's cache") +
+		res.summaryTable(betterPeer, []string{defaultSide, librarySide, diskSide}, overFiveDatabases(), ofEach(true, database), lookupReads).
+			section("Against the better of the kernel's cache and the database's own pool") +
+		res.summaryTable(otherPeer, []string{defaultSide}, ofEach(true, every), ofEach(false, every)).
+			section("Against the other binary")
 }
 
-func summaryTable(rows []row) (t table) {
-	t.head = []string{"Figure", "Volume", "Side", "Ratio", "Goal", "Met"}
-	t.textColumns = 3
-	for _, side := range comparedSides(rows) {
-		for _, g := range goals {
-			value, ok := g.value(rows, side)
-			if !ok {
-				continue
-			}
-			bound, met := g.judge(value)
-			t.add(g.title, volumeName(g.throttled), side, fmt.Sprintf("%.2f", value), bound, met)
+// summaryTable has a column for each side, and a line for each figure that some side has.
+func (res *results) summaryTable(peer peerChoice, kinds []string, figures ...[]figure) (t table) {
+	sides := res.sides(kinds...)
+	t.head, t.textColumns = []string{"Figure", "Volume"}, 2
+	for _, side := range sides {
+		t.head = append(t.head, side.Label)
+	}
+	for _, f := range slices.Concat(figures...) {
+		var cells []string
+		for _, side := range sides {
+			cells = append(cells, ratioText(f.value(res, side.Side, peer)))
+		}
+		if slices.ContainsFunc(cells, func(cell string) bool { return cell != none }) {
+			t.add(append([]string{f.title, volumeName(f.throttled)}, cells...)...)
 		}
 	}
 	return t
-}
-
-// comparedSides returns the sides that have a ratio in some row.
-func comparedSides(rows []row) (sides []string) {
-	for _, r := range rows {
-		if len(r.peers) > 0 {
-			sides = append(sides, r.Side)
-		}
-	}
-	slices.Sort(sides)
-	return slices.Compact(sides)
 }

@@ -21,49 +21,56 @@ type workload struct {
 	data        *dataset
 	// peer is what dbcachefs is compared with; nil for the kernel's cache.
 	peer *side
-	// writes makes each session begin on a fresh copy of the data.
+	// writes makes each turn end with a flush, and the next workload begin on
+	// a fresh copy of the data.
 	writes bool
-	// preloaded workloads fit in memory, and read their data as they start.
-	preloaded bool
-	// cold workloads have no warm-up, and short ones reach a steady state soon.
-	cold, short     bool
+	// A loop's turn is made of whole passes, which are long and vary little.
+	loop bool
+	// cold workloads have no warm-up, and start anew for each round.
+	cold bool
+	// short workloads reach a steady state at once.
+	short           bool
 	unthrottledOnly bool
 	// countRequests lists the FUSE requests of one operation in the report.
 	countRequests bool
-	start         func(s *session) load
+	// start starts the programs, and fills the cache with a fixed amount of work.
+	start func(s *session) load
 }
 
-// A load is a started workload. Its server and its scanner, if any, run on
-// from one phase to the next.
-type load struct {
-	// run drives the clients for about d. Each side gets the same seeds.
-	run func(d time.Duration, seed int) sample
-	// scanner is the process that scans beside the clients, or 0.
-	scanner int
-}
+// A load drives a started workload for about d. Its programs live on from one
+// turn to the next, and each side's get the same seeds.
+type load func(d time.Duration) sample
 
-// A sample is what the clients saw in one phase.
+// A sample is what the clients saw in one turn.
 type sample struct {
 	ops, seconds float64
 	p99          time.Duration
+	scannedBytes float64 // by the scan beside them
 }
 
+// Workloads on the same data are neighbours, with the one that writes last, so
+// that each set is copied to the volumes once.
 var workloads = []*workload{
 	{name: "pg-mixed", title: "PostgreSQL reads beside a report", data: postgresData, start: postgresMixed},
+	{name: "pg-lookup", title: "PostgreSQL skewed lookups", data: postgresData, start: postgresLookups},
 	{name: "pg-write", title: "PostgreSQL read-write", data: postgresData, writes: true, countRequests: true, start: postgresReadWrite},
-	{name: "sqlite-lookup", title: "SQLite skewed lookups", data: sqliteData, countRequests: true, start: sqliteLookups},
-	{name: "sqlite-report", title: "SQLite repeated reports", data: sqliteData, start: sqliteReports},
 	{name: "mariadb", title: "MariaDB sysbench", data: mariaDBData, writes: true, countRequests: true, start: mariaDBSysbench},
-	{name: "fio-loop", title: "fio loop", group: largeFile, data: textData, start: fioLoop},
-	{name: "fio-zipf", title: "fio zipf beside a scan", group: largeFile, data: textData, start: fioZipfBesideScan},
-	{name: "sqlite-fits", title: "SQLite, all in memory", group: fitsInMemory, data: sqliteData, short: true, preloaded: true, start: sqliteInMemory},
+	{name: "sqlite-lookup", title: "SQLite skewed lookups", data: sqliteData, countRequests: true, start: sqliteLookups},
+	{name: "sqlite-report", title: "SQLite repeated reports", data: sqliteData, loop: true, start: sqliteReports},
+	{name: "sqlite-fits", title: "SQLite, all in memory", group: fitsInMemory, data: sqliteData, short: true, unthrottledOnly: true, start: sqliteInMemory},
 	{
-		name: "path-cached-1", title: "Cached 8 KiB reads, 1 job", group: requestPath, data: textData,
-		peer: bindfsPeer, short: true, unthrottledOnly: true, preloaded: true, start: fioCached(1),
+		name: "path-commit", title: "SQLite commits, 1 client", group: requestPath, data: sqliteData,
+		writes: true, short: true, unthrottledOnly: true, countRequests: true, start: sqliteCommits,
+	},
+	{name: "fio-loop", title: "fio loop", group: largeFile, data: textData, loop: true, start: fioLoop},
+	{name: "fio-zipf", title: "fio zipf beside a scan", group: largeFile, data: textData, start: fioZipfBesideScan},
+	{
+		name: "path-cached-1", title: "Cached 8 KiB reads, 1 job", group: fitsInMemory, data: textData,
+		short: true, unthrottledOnly: true, start: fioCached(1),
 	},
 	{
-		name: "path-cached-8", title: "Cached 8 KiB reads, 8 jobs", group: requestPath, data: textData,
-		peer: bindfsPeer, short: true, unthrottledOnly: true, preloaded: true, start: fioCached(8),
+		name: "path-cached-8", title: "Cached 8 KiB reads, 8 jobs", group: fitsInMemory, data: textData,
+		short: true, unthrottledOnly: true, start: fioCached(8),
 	},
 	{
 		name: "path-cold", title: "Cold sequential 128 KiB reads", group: requestPath, data: textData,
@@ -73,19 +80,26 @@ var workloads = []*workload{
 		name: "path-incompressible", title: "Random reads of incompressible data", group: requestPath, data: noiseData,
 		peer: uncompressedPeer, short: true, start: fioUniform,
 	},
-	{
-		name: "path-commit", title: "SQLite commits, 1 client", group: requestPath, data: sqliteData,
-		cold: true, short: true, unthrottledOnly: true, countRequests: true, start: sqliteCommits,
-	},
 }
 
-// paced shortens the phases for a workload that needs less.
+// paced shortens the stages for a workload that needs less.
 func (w *workload) paced(t timing) timing {
 	if w.short {
-		t = timing{Warmup: t.Warmup / 3, Unthrottled: t.Unthrottled / 2, Settle: t.Settle / 3, Throttled: t.Throttled / 3}
+		t.Warmup, t.Settle, t.Unthrottled, t.Throttled = t.Warmup/4, t.Settle/4, t.Unthrottled/2, t.Throttled/2
 	}
-	if w.cold {
+	if w.cold || w.loop {
 		t.Warmup = 0
 	}
 	return t
+}
+
+// turns is the number of measured turns that a side has after one start.
+func (w *workload) turns(rounds int) int {
+	switch {
+	case w.cold:
+		return 1
+	case w.loop:
+		return (rounds + 3) / 4
+	}
+	return rounds
 }
