@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/memory"
 	"github.com/dbcachefs/dbcachefs/internal/size"
 )
@@ -91,6 +92,7 @@ func (fs *fileSystem) followMemory(least int64) (stop func()) {
 	stopped := make(chan struct{})
 	var running sync.WaitGroup
 	running.Go(func() {
+		defer crash.Guard()
 		for limits := memory.Find(); ; {
 			select {
 			case <-stopped:

@@ -52,6 +52,9 @@ func NewChild(name string, f func(args []string) error) Child {
 func (r Runner) StartChild(t T, c Child, args ...string) *Process {
 	t.Helper()
 	r.Env = append([]string{childEnv + "=" + string(c)}, r.Env...)
+	if r.Cgroup != nil { // a shell starts the child, and "self" would be the shell
+		return r.Start(t, fmt.Sprintf("/proc/%d/exe", os.Getpid()), args...)
+	}
 	// Unlike the program's own path, this one is open to every user.
 	return r.Start(t, "/proc/self/exe", args...)
 }

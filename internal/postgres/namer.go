@@ -29,6 +29,12 @@ type directory struct {
 	labels map[string]string // by the name of a relation's first file
 }
 
+// outdated waits the longer time after a failure, which the server may log.
+func (d *directory) outdated(file string) bool {
+	age := time.Since(d.read)
+	return age > refreshAll || age > refreshUnknown && len(d.labels) > 0 && d.labels[file] == ""
+}
+
 type databaseList struct {
 	read      time.Time
 	databases []database
@@ -45,7 +51,7 @@ func (n *Namer) Name(path string) string {
 	}
 	dir := filepath.Dir(path)
 	d := n.directories[dir]
-	if d == nil || time.Since(d.read) > refreshAll || time.Since(d.read) > refreshUnknown && d.labels[parts[1]] == "" {
+	if d == nil || d.outdated(parts[1]) {
 		d = &directory{labels: n.labelsIn(dir)}
 		d.read, n.directories[dir] = time.Now(), d
 	}
