@@ -53,9 +53,8 @@ func (f *File) loadPages(r *Request, slots []int32) error {
 	}
 	f.listForDisk(r, slots)
 	r.willWait()
-	p.mu.Unlock()
-	took := f.disk.Read(&d.Request)
-	p.mu.Lock()
+	var took time.Duration
+	_ = p.unlocked(func() error { took = f.disk.Read(&d.Request); return nil })
 
 	d.absent = d.absent[:0]
 	for i := range d.Pages {

@@ -293,15 +293,16 @@ func (f *File) restore(r *Request) {
 		e := p.table.At(slot)
 		small := k.store.Get(slot, r.alignedScratch(p.config.PageSize))
 		frame := p.arena.Bytes(e.Frame)
-		p.mu.Unlock()
-		began := time.Now()
-		err := k.codec.Unpack(frame, small)
-		took := time.Since(began)
-		if err != nil {
-			p.config.Log.Error("a compressed page is damaged, and is read from the device instead; check the machine's memory",
-				"file", f.store, "error", err)
-		}
-		p.mu.Lock()
+		var took time.Duration
+		err := p.unlocked(func() error {
+			began := time.Now()
+			err := k.codec.Unpack(frame, small)
+			if took = time.Since(began); err != nil {
+				p.config.Log.Error("a compressed page is damaged, and is read from the device instead; check the machine's memory",
+					"file", f.store, "error", err)
+			}
+			return err
+		})
 		if err != nil {
 			f.dropPacked(slot)
 			f.addMissing(r, slot)

@@ -3,10 +3,10 @@ package cache
 import (
 	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
@@ -85,9 +85,15 @@ func (f *File) writeBack(pages []int64) error {
 	if len(pages) == 0 {
 		return nil
 	}
+	err := f.pool.unlocked(func() error { return f.writeRuns(pages) })
+	f.noteWriteBack(err)
+	return err
+}
+
+// writeRuns is called without the mutex.
+func (f *File) writeRuns(pages []int64) error {
 	p := f.pool
 	runs := 1
-	p.mu.Unlock()
 	slices.Sort(pages)
 	for i := 1; i < len(pages); i++ {
 		if pages[i] != pages[i-1]+1 || i%(maxRunBytes/p.config.PageSize) == 0 {
@@ -105,14 +111,12 @@ func (f *File) writeBack(pages []int64) error {
 			}
 		}
 	}
-	var others sync.WaitGroup
+	var others crash.Group
 	for range min(runs, parallelWrites) - 1 {
 		others.Go(work)
 	}
 	work()
 	others.Wait()
-	p.mu.Lock()
-	f.noteWriteBack(failure)
 	return failure
 }
 
@@ -182,14 +186,16 @@ func (f *File) writeRun(pages *[]int64) error {
 	return err
 }
 
-// writeBlocks writes only the dirty blocks of a run, so that large pages do not
+// An extent is what one call to the store writes.
+type extent struct {
+	hint.Span
+	bufs [][]byte
+}
+
+// dirtyExtents takes only the dirty blocks of a run, so that large pages do not
 // fill holes, and stops at the end of the file.
-func (f *File) writeBlocks(run []int32) error {
+func (f *File) dirtyExtents(run []int32) []extent {
 	p := f.pool
-	type extent struct {
-		hint.Span
-		bufs [][]byte
-	}
 	var extents []extent
 	for _, slot := range run {
 		e := p.table.At(slot)
@@ -206,10 +212,18 @@ func (f *File) writeBlocks(run []int32) error {
 			x.bufs = append(x.bufs, p.arena.Bytes(e.Frame)[block*blockSize:][:x.End-start])
 		}
 	}
-	for _, x := range extents {
-		p.mu.Unlock()
-		calls, err := transfer(f.store.WriteAt, x.bufs, x.Start, int(x.End-x.Start))
-		p.mu.Lock()
+	return extents
+}
+
+// writeBlocks drops the mutex during each write.
+func (f *File) writeBlocks(run []int32) error {
+	p := f.pool
+	for _, x := range f.dirtyExtents(run) {
+		var calls int
+		err := p.unlocked(func() (err error) {
+			calls, err = transfer(f.store.WriteAt, x.bufs, x.Start, int(x.End-x.Start))
+			return err
+		})
 		f.counters.BackingWrites += int64(calls)
 		p.counters.BackingWrites += int64(calls)
 		if err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
@@ -33,7 +34,7 @@ type load struct {
 // loadQueue runs loads in order. The zero value is ready, and holds no
 // goroutine while it is empty. No other lock is taken under its mutex.
 type loadQueue struct {
-	workers sync.WaitGroup
+	workers crash.Group
 
 	mu      sync.Mutex
 	waiting []*load

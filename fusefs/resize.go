@@ -90,7 +90,7 @@ func (fs *fileSystem) followMemory(least int64) (stop func()) {
 		return func() {}
 	}
 	stopped := make(chan struct{})
-	var running sync.WaitGroup
+	var running crash.Group
 	running.Go(func() {
 		defer crash.Guard()
 		for limits := memory.Find(); ; {

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
 	"github.com/dbcachefs/dbcachefs/internal/mounting"
 	"github.com/dbcachefs/dbcachefs/internal/report"
@@ -51,7 +52,9 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	cancelRescue := crash.OnPanic(fs.rescue)
 	if err := fs.attach(dir, mountpoint, o.MountOptions); err != nil {
+		cancelRescue()
 		return nil, errors.Join(err, fs.close())
 	}
 	stopPruning := fs.pruneDisk()
@@ -64,6 +67,7 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 		stopKeeping()
 		defer fs.conn.Close()
 		err := fs.syncAll()
+		cancelRescue()
 		fs.unflushed = err != nil
 		return errors.Join(err, fs.close())
 	})}, nil

@@ -11,6 +11,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
 
 // parallelSyncs is the number of files that syncAll works on at once.
@@ -37,6 +39,7 @@ func (fs *fileSystem) syncAll() error {
 			continue
 		}
 		group.Go(func() error {
+			defer crash.Guard()
 			if err := fs.syncFile(f); err != nil {
 				mu.Lock()
 				defer mu.Unlock()

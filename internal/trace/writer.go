@@ -15,6 +15,7 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/outfile"
 	"github.com/dbcachefs/dbcachefs/internal/textfile"
 )
@@ -142,6 +143,7 @@ func (w *Writer) signal() {
 }
 
 func (w *Writer) run() {
+	defer crash.Guard()
 	defer close(w.done)
 	ticker := time.NewTicker(flushInterval)
 	defer ticker.Stop()

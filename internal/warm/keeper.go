@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/fcm"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
@@ -77,6 +78,7 @@ func (k *Keeper) Stop() {
 }
 
 func (k *Keeper) run(ctx context.Context, interval time.Duration) {
+	defer crash.Guard()
 	defer close(k.done)
 	if !k.reload(ctx) {
 		return // the state on disk says more than a half-loaded cache
