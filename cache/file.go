@@ -34,6 +34,8 @@ type File struct {
 	dirtyState
 	syncState
 	hintState
+	sharing
+	log     logState
 	levels  levelState
 	packing packState
 	waiters int // requests that wait for a page which is being loaded
@@ -80,6 +82,7 @@ func (f *File) Remove(deleted bool) {
 		f.discard(slot)
 	}
 	f.forgetTrees()
+	f.stopSharing()
 	f.removeFromDisk()
 	p.pinsClaimed -= f.pinsClaimed
 	p.replace.RemoveFile(f.replace, deleted)
@@ -175,10 +178,12 @@ func (f *File) closeGate() {
 		f.changed.Wait()
 	}
 	f.closed = true
+	f.publish()
 }
 
 func (f *File) openGate() {
 	f.closed = false
+	f.publish()
 	f.closers--
 	f.changed.Broadcast()
 	f.pool.checkFile(f)

@@ -39,7 +39,8 @@ func (f *File) SetHints(hints hint.File) error {
 		}
 	}
 	reprioritized := hints.Priority != f.hints.Priority
-	if f.hints = hints; reprioritized {
+	f.hints = hints
+	if f.publish(); reprioritized {
 		f.reprioritizeOnDisk(hint.Whole)
 	}
 	f.claimPins(pins)
@@ -102,6 +103,7 @@ func (f *File) Advise(advice hint.Advice, span hint.Span) {
 		f.evict(span, false)
 	default:
 		f.advice, f.adviceSpan = advice, span
+		f.publish()
 	}
 }
 

@@ -80,15 +80,24 @@ func (f *File) readStore(bufs [][]byte, off int64, want int) error {
 		took = time.Since(began)
 	}
 	p.mu.Lock()
+	if err != nil {
+		want, took = 0, 0
+	}
+	f.countStoreRead(calls, int64(want), len(bufs), took)
+	return err
+}
+
+// countStoreRead notes a read of the store. One that has failed has no bytes.
+func (f *File) countStoreRead(calls int, bytes int64, pages int, took time.Duration) {
+	p := f.pool
 	f.counters.BackingReads += int64(calls)
 	p.counters.BackingReads += int64(calls)
-	if err == nil {
-		f.counters.BackingReadBytes += int64(want)
-		p.counters.BackingReadBytes += int64(want)
-		p.packer.sizer.ObserveRead(took, len(bufs))
-		p.replace.ObserveRead(took, len(bufs))
+	if bytes > 0 {
+		f.counters.BackingReadBytes += bytes
+		p.counters.BackingReadBytes += bytes
+		p.packer.sizer.ObserveRead(took, pages)
+		p.replace.ObserveRead(took, pages)
 	}
-	return err
 }
 
 // finishLoad publishes pinned, loading pages, or abandons them after an error.

@@ -68,6 +68,9 @@ func (f *File) expel(slot int32) {
 // settle files a page where it belongs after a pin or its dirtiness has gone.
 func (f *File) settle(slot int32) {
 	p, e := f.pool, f.pool.table.At(slot)
+	if e.Flags&(pagetable.Managed|pagetable.Loading) == pagetable.Managed && e.Frame != 0 {
+		p.table.Offer(e)
+	}
 	switch {
 	case e.Pins > 0 || e.Dirty != 0:
 	case e.Is(pagetable.Managed):

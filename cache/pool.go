@@ -43,11 +43,13 @@ type Pool struct {
 	looseFrames int // frames of pages that are not managed
 	requestPins int // pins that running requests may hold
 	pinsClaimed int64
+	states      uint64 // that files have published
 
 	flusher    flusher
 	readAhead  readAhead
 	packer     packer
 	prefaulter prefaulter
+	absorber   absorber
 }
 
 // New returns an empty pool. Close it to free its memory.

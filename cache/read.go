@@ -88,11 +88,12 @@ func (f *File) reference(r *Request, slot int32, loose bool) {
 	default:
 		p.replace.Insert(&r.access, slot, e.Page, f.manage(slot))
 	}
-	e.Flags &^= pagetable.Prefetched
+	e.Flags &^= pagetable.Prefetched | pagetable.Leading
 }
 
 func (f *File) read(r *Request, span hint.Span) error {
 	p := f.pool
+	f.noteRead()
 	loose := f.begin(r, span, false)
 	first, end := p.pagesOf(span.Start, span.End)
 	step := int64(max(1, p.frames/8))
@@ -207,13 +208,17 @@ func (f *File) countRead(e *pagetable.Entry, hit bool) {
 	}
 	own.Hits++
 	all.Hits++
-	if e.Is(pagetable.Prefetched) {
-		own.PrefetchHits++
-		all.PrefetchHits++
-	}
+	f.countPrefetchHit(e)
 	if e.Frame == 0 {
 		own.CompressedHits++
 		all.CompressedHits++
+	}
+}
+
+func (f *File) countPrefetchHit(e *pagetable.Entry) {
+	if e.Is(pagetable.Prefetched) {
+		f.counters.PrefetchHits++
+		f.pool.counters.PrefetchHits++
 	}
 }
 

@@ -59,6 +59,7 @@ func (f *File) prefetch(first, count int64, loose bool, use disk.Use) {
 			return
 		}
 		room -= len(run)
+		p.table.At(run[0]).Flags |= pagetable.Leading
 		f.counters.PrefetchedPages += int64(len(run))
 		p.counters.PrefetchedPages += int64(len(run))
 		f.inside++
@@ -150,6 +151,7 @@ func (f *File) loadRun(page *int64, end int64, loaded int) (n int, done bool, er
 		f.leave()
 		return 0, true, nil
 	}
+	f.noteRead()
 	// Looking at one run's worth at a time keeps the mutex free for requests.
 	end = min(end, *page+int64(maxRunBytes/p.config.PageSize))
 	var run []int32

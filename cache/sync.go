@@ -57,7 +57,9 @@ func (f *File) Sync(dataOnly bool) error {
 	if err == nil {
 		err = f.unreported
 	}
-	f.unreported = nil
+	if f.unreported = nil; err == nil {
+		f.noteSync()
+	}
 	return err
 }
 
@@ -66,7 +68,11 @@ func (f *File) Sync(dataOnly bool) error {
 func (f *File) SyncRange(off, n int64, dataOnly bool) error {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	return f.sync(hint.Span{Start: off, End: off + n}, dataOnly)
+	err := f.sync(hint.Span{Start: off, End: off + n}, dataOnly)
+	if err == nil {
+		f.noteSync()
+	}
+	return err
 }
 
 func (f *File) sync(span hint.Span, dataOnly bool) error {

@@ -129,6 +129,7 @@ func (f *File) zero(span hint.Span) {
 		case e.Frame == 0:
 			f.drop(slot)
 		default:
+			p.table.Retract(e)
 			clear(p.arena.Bytes(e.Frame)[from:to])
 			f.dropPacked(slot)
 			f.setDirty(slot, e.Dirty&^blockMask((from+blockSize-1)/blockSize, to/blockSize))

@@ -62,6 +62,7 @@ func (f *File) writePart(r *Request, src []byte, span hint.Span) error {
 		return err
 	}
 	f.enter(r)
+	f.noteWrite(span)
 	through := p.config.WriteThrough || f.hints.Mode != hint.On
 	err := p.unlocked(func() error {
 		start := span.Start &^ (blockSize - 1)
@@ -96,6 +97,7 @@ func (f *File) writePage(r *Request, page int64, src []byte, span hint.Span, loo
 	}
 	e := p.table.At(slot)
 	start := p.offsetOf(page)
+	p.table.Retract(e)
 	f.grow(start + int64(to))
 	if src == nil {
 		f.stored = f.size
@@ -178,7 +180,9 @@ func (f *File) grow(size int64) {
 }
 
 func (f *File) setSize(size int64) {
-	f.size = size
+	if f.size = size; f.published != nil {
+		f.published.Size.Store(size)
+	}
 	if size == 0 {
 		f.forgetTrees()
 	}

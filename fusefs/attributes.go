@@ -48,7 +48,7 @@ func (fs *fileSystem) describe(n *node, fd int, out *fuse.Attr) error {
 // QuickAttr answers for open files.
 func (fs *fileSystem) QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool {
 	n := fs.nodes.get(in.NodeId)
-	out.SetTimeout(kernelCacheTime)
+	out.SetTimeout(n.attributeTime())
 	return n.file.Load() != nil && fs.describe(n, -1, &out.Attr) == nil
 }
 

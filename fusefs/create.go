@@ -104,6 +104,7 @@ func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out 
 		if err = fs.openHandle(n, fd, unix.O_RDWR, &out.OpenOut); err != nil {
 			defer fs.forget(n, 1)
 		}
+		fs.numberHandle(in.Flags, in.Uid, &out.OpenOut)
 	}
 	if n != nil && !named { // its stand-in name has served to find its directory's hints
 		fs.nodes.unlink(n, link{parent, name}, fd)

@@ -23,6 +23,7 @@ type file struct {
 	lastPath          atomic.Pointer[string] // as of the last open, for when no name is left
 	inKernelCache     atomic.Bool            // the kernel has read pages for a mapping or the like
 	lacksCapabilities atomic.Bool
+	writtenByClients  atomic.Bool  // one of them may write to the volume itself
 	passthrough       atomic.Int32 // the id by which the kernel serves all handles, or 0
 
 	// Guarded by node.mu.

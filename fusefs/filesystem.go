@@ -1,10 +1,12 @@
 package fusefs
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -12,9 +14,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/clients"
 	"github.com/dbcachefs/dbcachefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/control"
 	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
+	"github.com/dbcachefs/dbcachefs/internal/pagesize"
 	"github.com/dbcachefs/dbcachefs/internal/sample"
 	"github.com/dbcachefs/dbcachefs/internal/trace"
 )
@@ -31,6 +35,7 @@ type fileSystem struct {
 	root    int // the backing directory, opened before it may be covered
 	conn    *fuseloop.Conn
 	pool    *cache.Pool
+	clients *clients.Server
 	sampler *sample.Sampler
 	trace   *trace.Writer // nil unless asked for
 	desk    control.Desk
@@ -39,6 +44,8 @@ type fileSystem struct {
 	hints   hintState
 	sizing  sizing
 	latency latencies
+
+	handlesIssued atomic.Uint64
 
 	names sync.RWMutex
 	nodes nodeTable
@@ -79,6 +86,13 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 		return fmt.Errorf("stat %s: %w", dir, err)
 	}
 	fs.nodes.init(identity)
+	// A small cache is better off with many small pages.
+	const fewestPages = 256
+	if o.DetectPageSize {
+		if size := pagesize.Of(dir); cmp.Or(o.MinCacheSize, o.Cache.Size) >= fewestPages*int64(size) {
+			o.Cache.PageSize = size
+		}
+	}
 	o.Cache.Disk.Owner = diskOwner(dir)
 	if fs.pool, err = cache.New(o.Cache); err != nil {
 		return err
@@ -90,13 +104,19 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 		return err
 	}
 	if o.TraceFile != "" {
-		fs.trace, err = trace.Create(o.TraceFile, fs.log)
+		if fs.trace, err = trace.Create(o.TraceFile, fs.log); err != nil {
+			return err
+		}
 	}
+	fs.clients, err = clients.Start(clients.Config{Pool: fs.pool, Users: o.Clients, KeepAll: fs.trace != nil, Log: fs.log})
 	return err
 }
 
 // close frees everything without writing. No request may be running.
 func (fs *fileSystem) close() (err error) {
+	if fs.clients != nil {
+		fs.clients.Close()
+	}
 	fs.stopHints()
 	fs.running.Lock()
 	defer fs.running.Unlock()
@@ -125,10 +145,6 @@ func (fs *fileSystem) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.Sta
 	err := fs.with(fs.nodes.get(in.NodeId), func(fd int) error { return syscall.Fstatfs(fd, &st) })
 	out.FromStatfsT(&st)
 	return status(err)
-}
-
-func (fs *fileSystem) Ioctl(<-chan struct{}, *fuse.IoctlIn, []byte, *fuse.IoctlOut, []byte) fuse.Status {
-	return fuse.Status(unix.ENOTTY)
 }
 
 func status(err error) fuse.Status {

@@ -10,7 +10,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
-// Handles of a regular file have no state of their own: all share its store.
+// All handles of a regular file share its store. Only clients give one any state.
 
 func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	n := fs.nodes.get(in.NodeId)
@@ -22,7 +22,9 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		return status(err)
 	}
 	defer backing.Close(fd)
-	return status(fs.openHandle(n, fd, in.Flags, out))
+	err = fs.openHandle(n, fd, in.Flags, out)
+	fs.numberHandle(in.Flags, in.Uid, out)
+	return status(err)
 }
 
 func (fs *fileSystem) openHandle(n *node, fd int, flags uint32, out *fuse.OpenOut) error {
@@ -45,6 +47,8 @@ func (fs *fileSystem) openHandle(n *node, fd int, flags uint32, out *fuse.OpenOu
 	// The kernel serves all of a file's handles in the same way.
 	if f.handles++; f.handles == 1 {
 		f.inKernelCache.Store(false)
+		f.cached.SetOutdated(false)
+		f.writtenByClients.Store(false)
 		fs.startPassthrough(f)
 	}
 	if out.BackingID = f.passthrough.Load(); out.BackingID != 0 {
@@ -75,6 +79,7 @@ func (fs *fileSystem) startPassthrough(f *file) {
 
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	f := fs.opened(in.NodeId)
+	fs.clients.Release(in.Fh)
 	if in.Flags&unix.O_ACCMODE != unix.O_RDONLY {
 		f.node.shownSize.Store(-1)
 	}

@@ -14,7 +14,9 @@ import (
 func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.Status) {
 	defer fs.latency.caller.Read.Since(latency.Now())
 	f := fs.opened(in.NodeId)
-	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // only the kernel's own reads have none
+	fs.clients.Drain()
+	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 && !f.inKernelCache.Load() { // only the kernel's own reads have none
+		f.cached.SetOutdated(true)
 		f.inKernelCache.Store(true)
 	}
 	r.Stream = in.Pid

@@ -56,7 +56,7 @@ func (fs *fileSystem) enterDescriptor(fd int, name link, out *fuse.EntryOut) (*n
 	}
 	out.NodeId = n.id
 	out.SetEntryTimeout(kernelCacheTime)
-	out.SetAttrTimeout(kernelCacheTime)
+	out.SetAttrTimeout(n.attributeTime())
 	return n, nil
 }
 

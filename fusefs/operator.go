@@ -25,7 +25,9 @@ import (
 const maxListedFiles = 2000
 
 func (fs *fileSystem) mountStats() report.Mount {
+	fs.clients.Drain()
 	stats := fs.pool.Stats()
+	stats.Clients, stats.ClientRefusal = fs.clients.Status()
 	stats.PID, stats.Requests = os.Getpid(), fs.conn.Requests()
 	stats.MinCacheSize, stats.MaxCacheSize = fs.sizing.bounds()
 	stats.Latency = fs.latency.report()
@@ -46,6 +48,7 @@ func (fs *fileSystem) fileStats(dir *node, limit int, visible visibility) (stats
 		file         *file
 		pages, reads int64
 	}
+	fs.clients.Drain()
 	var all []ranked
 	for _, f := range fs.filesBelow(dir) {
 		c := f.cached.Counters()
@@ -81,6 +84,7 @@ func (fs *fileSystem) statsOf(n *node) ([]byte, error) {
 		return nil, err
 	}
 	defer fs.release(f)
+	fs.clients.Drain()
 	return json.Marshal(f.cached.Stats())
 }
 

@@ -24,6 +24,11 @@ type Options struct {
 	// MinCacheSize, unless it is 0, lets the cache shrink that far while the
 	// machine or the cgroup is short of memory.
 	MinCacheSize int64
+	// DetectPageSize replaces Cache.PageSize with that of the database in the directory.
+	DetectPageSize bool
+	// Clients are the users who may use the client library, besides root and the
+	// daemon's own. They can read every cached page.
+	Clients []uint32
 	// ConfigFile holds rules, TraceFile receives every read and write, and
 	// StateDir keeps the list of hot pages across mounts.
 	ConfigFile, TraceFile, StateDir string

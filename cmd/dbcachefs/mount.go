@@ -52,6 +52,8 @@ func mountCommand() command {
 // mountSettings are the flags of mount.
 type mountSettings struct {
 	cacheSize, minCacheSize, pageSize      sizeFlag
+	detectPageSize                         bool
+	clients                                usersFlag
 	writeMode, policy, allocator, compress *choiceFlag
 	prefetch, daemon                       bool
 	config, stateDir, trace, logFile       string
@@ -63,18 +65,19 @@ type mountSettings struct {
 
 func declareMountFlags(flags *pflag.FlagSet) *mountSettings {
 	s := &mountSettings{
-		cacheSize: 256 << 20, pageSize: minPageSize,
+		cacheSize: 256 << 20, pageSize: minPageSize, detectPageSize: true,
 		writeMode: oneOf("back", "through"), policy: policyFlag(), allocator: allocatorFlag(), compress: oneOf("auto", "on", "off"),
 	}
 	flags.Var(cacheSizeFlag{&s.cacheSize}, "cache-size", "memory for plain, prefetched and compressed pages; or a share, such as 50%")
 	flags.Var(cacheSizeFlag{&s.minCacheSize}, "min-cache-size", "let the cache shrink this far while memory is short, and grow back")
-	flags.Var(&s.pageSize, "page-size", "unit of caching, 4KiB to 64KiB; best the database's own")
+	flags.Var(pageSizeFlag{&s.pageSize, &s.detectPageSize}, "page-size", "unit of caching, 4KiB to 64KiB; auto takes the database's own")
 	flags.Var(s.writeMode, "write-mode", s.writeMode.usage("when writes go to the device"))
 	flags.Var(s.policy, "policy", s.policy.usage("which page leaves"))
 	flags.Var(s.allocator, "allocator", s.allocator.usage("how files share the frames"))
 	flags.BoolVar(&s.prefetch, "prefetch", true, "read ahead of scans; --prefetch=false turns it off")
 	flags.Var(s.compress, "compress", s.compress.usage("keep colder pages compressed"))
 	s.disk.declare(flags)
+	flags.Var(&s.clients, "clients", "who may use the client library, besides root and the daemon's user; they can read all cached data")
 	flags.StringVar(&s.config, "config", "", "TOML `FILE` of rules that give hints by path")
 	flags.StringVar(&s.stateDir, "state-dir", "", "`DIR` in which to remember the hot pages across restarts")
 	flags.StringVar(&s.trace, "trace", "", "record requests in `FILE`, for simulate and advise")
@@ -135,6 +138,27 @@ func (s *mountSettings) check() error {
 		return usageError{err}
 	}
 	return nil
+}
+
+// A pageSizeFlag is a sizeFlag that also takes the word auto.
+type pageSizeFlag struct {
+	*sizeFlag
+	auto *bool
+}
+
+func (f pageSizeFlag) Set(text string) error {
+	if *f.auto = strings.EqualFold(strings.TrimSpace(text), "auto"); *f.auto {
+		*f.sizeFlag = minPageSize
+		return nil
+	}
+	return f.sizeFlag.Set(text)
+}
+
+func (f pageSizeFlag) String() string {
+	if *f.auto {
+		return "auto"
+	}
+	return f.sizeFlag.String()
 }
 
 func (s *mountSettings) cacheConfig() cache.Config {

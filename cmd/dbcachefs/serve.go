@@ -62,7 +62,7 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 
 	signals := stopSignals()
 	server, err := fusefs.Mount(mount.Dir, mount.Mountpoint, fusefs.Options{
-		Cache: s.cacheConfig(), MinCacheSize: int64(s.minCacheSize),
+		Cache: s.cacheConfig(), MinCacheSize: int64(s.minCacheSize), DetectPageSize: s.detectPageSize, Clients: s.clients,
 		ConfigFile: s.config, TraceFile: s.trace, StateDir: s.stateDir,
 		MountOptions: s.options, Log: log,
 	})

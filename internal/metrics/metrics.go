@@ -26,6 +26,7 @@ type family[T report.Mount | report.Counters] struct {
 // counterFamilies exist for the mount and, with the prefix file_, for files.
 var counterFamilies = []family[report.Counters]{
 	{"hits_total", "Pages read that were in the cache.", func(c *report.Counters) int64 { return c.Hits }},
+	{"client_hits_total", "Hits that the client library served.", func(c *report.Counters) int64 { return c.ClientHits }},
 	{"misses_total", "Pages read that were not in the cache.", func(c *report.Counters) int64 { return c.Misses }},
 	{"resident_pages", "Pages in the cache, plain and compressed.", func(c *report.Counters) int64 { return c.ResidentPages }},
 	{"dirty_pages", "Pages not yet written back.", func(c *report.Counters) int64 { return c.DirtyPages }},
@@ -51,6 +52,7 @@ var mountFamilies = []family[report.Mount]{
 	{"frames", "Frames in the pool.", func(m *report.Mount) int64 { return int64(m.Frames) }},
 	{"free_frames", "Frames that hold nothing.", func(m *report.Mount) int64 { return int64(m.FreeFrames) }},
 	{"files", "Files that the cache knows.", func(m *report.Mount) int64 { return int64(m.Files) }},
+	{"clients", "Processes that have attached the client library.", func(m *report.Mount) int64 { return int64(m.Clients) }},
 	{"compression_frames", "Frames taken by the compressed tier.", func(m *report.Mount) int64 { return int64(m.Tier.Frames) }},
 	{"compression_target_frames", "Frames that the compressed tier aims for.", func(m *report.Mount) int64 { return int64(m.Tier.TargetFrames) }},
 	{"compressions_total", "Pages compressed.", func(m *report.Mount) int64 { return m.Tier.Compressions }},

@@ -6,6 +6,7 @@ package report
 // count pages asked for by reads.
 type Counters struct {
 	Hits              int64 `json:"hits"`
+	ClientHits        int64 `json:"client_hits"` // those served inside clients
 	Misses            int64 `json:"misses"`
 	ResidentPages     int64 `json:"resident_pages"` // plain and compressed
 	DirtyPages        int64 `json:"dirty_pages"`
@@ -37,6 +38,10 @@ type Mount struct {
 	Tier       Tier      `json:"compression"`
 	DiskCache  DiskCache `json:"disk_cache"`
 	PID        int       `json:"pid"`
+	// Clients counts the processes that have attached the library. ClientRefusal says
+	// why the latest that could not goes through FUSE.
+	Clients       int    `json:"clients"`
+	ClientRefusal string `json:"client_refusal,omitempty"`
 	// ScarceReads is set while the device is so slow that few reads matter more than few pages.
 	ScarceReads bool `json:"scarce_reads"`
 	// CacheSize moves between these two while memory is short. They are equal if it may not.

@@ -37,6 +37,8 @@ const (
 	// A process has Buffers for pages that it has read from the volume, each as
 	// large as the largest page. Only those that it uses take memory.
 	Buffers, BufferSize = 64, 64 << 10
+	// MaxRead bounds the work that one record can cause. Larger reads go through FUSE.
+	MaxRead = 1 << 20
 	// EntrySize is the distance between two entries, each of which starts with a Link.
 	EntrySize = 64
 )

@@ -40,6 +40,10 @@ func MountSummary(m report.Mount) string {
 	s.row("settings", "policy "+m.Policy, "allocator "+m.Allocator, "write-"+m.WriteMode, "compress "+m.Tier.Mode)
 	s.row("files", display.Count(int64(m.Files)))
 	s.counters(m.Counters, m.PageSize)
+	s.row("library", count(m.Clients, "clients"), count(m.ClientHits, "hits"))
+	if m.ClientRefusal != "" {
+		s.row("not attached", display.Line(m.ClientRefusal))
+	}
 	if m.Tier.Compressions > 0 {
 		s.row("tier", count(m.Tier.Frames, "frames"), "aiming for "+display.Count(int64(m.Tier.TargetFrames)),
 			fmt.Sprintf("ratio %.2f", m.Tier.Ratio))

@@ -1,0 +1,145 @@
+package cache
+
+import (
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/shared"
+)
+
+// This file takes in the calls that clients have served themselves.
+
+// ClientCall is one such call. Nothing in it is trusted but File, and that the
+// range neither overflows nor exceeds [shared.MaxRead] unless it is a write.
+type ClientCall struct {
+	File           *File
+	Offset, Length int64
+	Stream         uint32
+	Kind           uint16        // as in a shared.Record
+	Took           time.Duration // at the store
+	// Pages are the whole pages that a miss has read, or nil if they are of no use.
+	// They are taken only if Stamp shows that they are still current.
+	Pages []byte
+	Stamp uint64
+}
+
+// While the store has been left alone for calmAfter, hits decide nothing, and a
+// client can make them faster than replacement can follow. It then sees only
+// calmRate pages a second, after a burst that is enough to learn a new pattern.
+const (
+	calmAfter           = time.Second
+	calmRate, calmBurst = 16 << 10, 128 << 10
+)
+
+// absorber is guarded by Pool.mu.
+type absorber struct {
+	request  Request
+	activity int64 // of the store and of eviction, when last looked at
+	activeAt time.Time
+	lookedAt time.Time
+	budget   int64 // pages
+}
+
+func (a *absorber) refill(activity int64) {
+	now := time.Now()
+	if activity != a.activity {
+		a.activity, a.activeAt = activity, now
+	}
+	if now.Sub(a.activeAt) < calmAfter {
+		a.budget, a.lookedAt = calmBurst, now
+	} else if earned := int64(now.Sub(a.lookedAt).Seconds() * calmRate); earned >= calmRate/16 {
+		// Large portions keep the pages of a run together.
+		a.budget, a.lookedAt = min(calmBurst, a.budget+earned), now
+	}
+}
+
+// Absorb counts the calls, shows them to replacement and keeps the pages that they
+// bring. It never waits. unlisted is the pages of further hits, in unknown files.
+func (p *Pool) Absorb(calls []ClientCall, unlisted int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.counters.Hits += unlisted
+	p.counters.ClientHits += unlisted
+	p.absorber.refill(p.counters.BackingReads + p.counters.Evictions)
+	for i := range calls {
+		c := &calls[i]
+		if f := c.File; !f.removed() {
+			f.absorb(c)
+		}
+	}
+}
+
+func (f *File) absorb(c *ClientCall) {
+	p := f.pool
+	span := hint.Span{Start: c.Offset, End: c.Offset + c.Length}
+	first, end := p.pagesOf(span.Start, span.End)
+	own, all := &f.counters, &p.counters
+	switch c.Kind {
+	case shared.KindHit:
+		own.Hits += end - first
+		all.Hits += end - first
+		own.ClientHits += end - first
+		all.ClientHits += end - first
+		if p.absorber.budget > 0 {
+			p.absorber.budget -= end - first
+			f.absorbRead(c, span, false)
+		}
+	case shared.KindMiss:
+		own.Misses += end - first
+		all.Misses += end - first
+		f.countStoreRead(1, min(p.offsetOf(end), max(f.size, span.End))-p.offsetOf(first), int(end-first), c.Took)
+		f.absorbRead(c, span, int64(len(c.Pages)) == p.offsetOf(end-first) && f.stillCurrent(c.Stamp, first, end))
+	case shared.KindWasted:
+		f.countStoreRead(1, p.offsetOf(end-first), int(end-first), c.Took)
+	case shared.KindWrite:
+		own.BackingWrites++
+		all.BackingWrites++
+		own.BackingWriteBytes += c.Length
+		all.BackingWriteBytes += c.Length
+		f.noteClientWrite()
+	case shared.KindSync:
+		f.noteClientSync()
+	}
+}
+
+// stillCurrent reports whether pages that a client has read from the store may be kept.
+func (f *File) stillCurrent(stamp uint64, first, end int64) bool {
+	if f.published == nil {
+		return false
+	}
+	state := f.published.State.Load()
+	return state&shared.StateMisses != 0 && stamp == f.pool.table.Stamp(state, f.index, first, end)
+}
+
+// absorbRead does for replacement what read would have done.
+func (f *File) absorbRead(c *ClientCall, span hint.Span, keepPages bool) {
+	p, r := f.pool, &f.pool.absorber.request
+	if f.closers > 0 || f.log.direct || span.End > f.size {
+		return
+	}
+	f.log.commits = 0
+	r.Stream = c.Stream
+	loose := f.begin(r, span, false)
+	first, end := p.pagesOf(span.Start, span.End)
+	for page := first; page < end; page++ {
+		slot := p.table.Find(f.index, page)
+		if slot == 0 && keepPages && !loose && p.makeRoom(f, false) {
+			slot = f.newPage(page)
+			frame := p.arena.Bytes(p.table.At(slot).Frame)
+			clear(frame[copy(frame, c.Pages[p.offsetOf(page-first):min(p.offsetOf(end), f.size)-p.offsetOf(first)]):])
+		} else if !p.table.At(slot).Is(pagetable.Managed) {
+			continue
+		}
+		f.countPrefetchHit(p.table.At(slot))
+		f.reference(r, slot, loose)
+		f.settle(slot)
+	}
+	if keepPages {
+		f.learnLevels(first, end)
+	}
+	if r.access.AheadCount > 0 {
+		f.prefetch(r.access.AheadFirst, r.access.AheadCount, loose, r.disk.Use)
+	}
+	p.checkFile(f)
+}

@@ -1,0 +1,92 @@
+package cache
+
+import "github.com/dbcachefs/dbcachefs/internal/hint"
+
+// This file finds a database's log, and lets clients write and sync it on the
+// store themselves. That spares each commit its two requests.
+//
+// A log is overwritten in order, synced after every few writes, and not read. While
+// clients write it, the pool has none of its pages. Any read or write of the pool's
+// own ends that at once, with a new state. A client that finds the state changed
+// after its write repeats the write through the pool. So nobody waits for a client,
+// and no cached page can hide a write that was acknowledged.
+
+const (
+	// sectorSize is the least that direct I/O can write.
+	sectorSize = 512
+	// With more writes for each sync, gathering them in the pool is cheaper.
+	maxCommitWrites = 4
+	// A file must show firstCommits before it counts as a log. That doubles, up to
+	// mostCommits, each time that clients keep it for fewer than worthCommits.
+	firstCommits, worthCommits, mostCommits = 2, 8, 4096
+)
+
+// logState is guarded by Pool.mu.
+type logState struct {
+	direct  bool      // clients write the file
+	last    hint.Span // of the latest write
+	writes  int32     // since the last sync
+	commits int32     // syncs in a row that fit a log; while direct, those of clients
+	needed  int32
+}
+
+// noteRead comes before the pool reads a file.
+func (f *File) noteRead() {
+	f.endLog()
+	f.log.commits = 0
+}
+
+// noteWrite comes before the pool takes a write.
+func (f *File) noteWrite(span hint.Span) {
+	f.endLog()
+	l := &f.log
+	inOrder := l.last.Start <= span.Start && span.Start <= l.last.End
+	if l.last, l.writes = span, min(l.writes, maxCommitWrites)+1; !inOrder || l.writes > maxCommitWrites ||
+		span.End > f.stored || (span.Start|span.End)%sectorSize != 0 {
+		l.commits = 0
+	}
+}
+
+// noteSync comes after a sync that succeeded.
+func (f *File) noteSync() {
+	l := &f.log
+	if l.direct || l.writes == 0 {
+		return
+	}
+	l.writes, l.commits = 0, min(l.commits+1, mostCommits)
+	settled := f.inside == 0 && f.closers == 0 && len(f.dirty) == 0 && f.unreported == nil && f.stored == f.size
+	if l.commits >= max(l.needed, firstCommits) && settled && f.published != nil && f.pinsClaimed == 0 && f.clientRights() != 0 {
+		f.dropClean(hint.Whole)
+		l.direct, l.commits = true, 0
+		f.publish()
+	}
+}
+
+func (f *File) noteClientWrite() {
+	// One large transaction may take many writes; a log that is no longer synced takes more.
+	const mostWrites = 16 * maxCommitWrites
+	if l := &f.log; l.direct {
+		if l.writes++; l.writes > mostWrites {
+			f.endLog()
+		}
+	}
+}
+
+func (f *File) noteClientSync() {
+	if l := &f.log; l.direct {
+		l.writes, l.commits = 0, min(l.commits+1, mostCommits)
+	}
+}
+
+func (f *File) endLog() {
+	l := &f.log
+	if !l.direct {
+		return
+	}
+	needed := min(2*max(l.needed, firstCommits), mostCommits)
+	if l.commits >= worthCommits {
+		needed = firstCommits
+	}
+	*l = logState{needed: needed}
+	f.publish()
+}

@@ -1,0 +1,162 @@
+// The C library's functions that end a descriptor or give its number a new meaning.
+#include "client.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+// Forgetting comes before the call, so that no read uses the old file afterwards,
+// and again after it, in case another thread has asked in between.
+static void vacate(unsigned first, unsigned last) {
+	forget_handles(first, last);
+	close_backings(first, last);
+}
+
+static void vacate_one(int fd) {
+	if (fd >= 0)
+		vacate((unsigned)fd, (unsigned)fd);
+}
+
+// renewed takes the result of a call that returns a new descriptor.
+static int renewed(int fd) {
+	if (fd >= 0)
+		forget_handles((unsigned)fd, (unsigned)fd);
+	return fd;
+}
+
+INTERPOSE(close)
+EXPORT int close(int fd) {
+	vacate_one(fd);
+	int result = REAL(close)(fd);
+	renewed(fd);
+	return result;
+}
+
+INTERPOSE(dup2)
+EXPORT int dup2(int from, int to) {
+	vacate_one(to);
+	return renewed(REAL(dup2)(from, to));
+}
+
+INTERPOSE(dup3)
+EXPORT int dup3(int from, int to, int flags) {
+	vacate_one(to);
+	return renewed(REAL(dup3)(from, to, flags));
+}
+
+INTERPOSE(close_range)
+EXPORT int close_range(unsigned first, unsigned last, int flags) {
+	vacate(first, last);
+	int result = REAL(close_range)(first, last, flags);
+	forget_handles(first, last);
+	return result;
+}
+
+INTERPOSE(closefrom)
+EXPORT void closefrom(int first) {
+	unsigned from = first < 0 ? 0 : (unsigned)first;
+	vacate(from, ~0U);
+	REAL(closefrom)(first);
+	forget_handles(from, ~0U);
+}
+
+static int vacate_stream(FILE *stream) {
+	int saved = errno, fd = stream ? fileno(stream) : -1;
+	errno = saved;
+	vacate_one(fd);
+	return fd;
+}
+
+INTERPOSE(fclose)
+EXPORT int fclose(FILE *stream) {
+	int fd = vacate_stream(stream), result = REAL(fclose)(stream);
+	renewed(fd);
+	return result;
+}
+
+#define REOPENS(name)                                                                                                  \
+	INTERPOSE(name)                                                                                                    \
+	EXPORT FILE *name(const char *path, const char *mode, FILE *stream) {                                              \
+		int fd = vacate_stream(stream);                                                                                \
+		FILE *result = REAL(name)(path, mode, stream);                                                                 \
+		renewed(fd);                                                                                                   \
+		return result;                                                                                                 \
+	}
+REOPENS(freopen)
+REOPENS(freopen64)
+
+// made_room closes our descriptors if the program has run out of them.
+static bool made_room(int result, int earlier_errno) {
+	if (result >= 0 || errno != EMFILE || !close_backings(0, ~0U))
+		return false;
+	errno = earlier_errno;
+	return true;
+}
+
+// RETURN_NEW ends a function that makes a descriptor.
+#define RETURN_NEW(call)                                                                                               \
+	int earlier_errno = errno, result = call;                                                                          \
+	return renewed(made_room(result, earlier_errno) ? (call) : result)
+
+#define MODE_AFTER(flags)                                                                                              \
+	va_list rest;                                                                                                      \
+	va_start(rest, flags);                                                                                             \
+	mode_t mode = (flags) & O_CREAT || ((flags) & O_TMPFILE) == O_TMPFILE ? va_arg(rest, mode_t) : 0;                  \
+	va_end(rest)
+
+// OPENS defines open and openat with a suffix, each with its fortified form.
+#define OPENS(suffix)                                                                                                  \
+	int __open##suffix##_2(const char *path, int flags);                                                               \
+	int __openat##suffix##_2(int dir, const char *path, int flags);                                                    \
+	INTERPOSE(open##suffix)                                                                                            \
+	INTERPOSE(openat##suffix)                                                                                          \
+	INTERPOSE(__open##suffix##_2)                                                                                      \
+	INTERPOSE(__openat##suffix##_2)                                                                                    \
+	EXPORT int open##suffix(const char *path, int flags, ...) {                                                        \
+		MODE_AFTER(flags);                                                                                             \
+		RETURN_NEW(REAL(open##suffix)(path, flags, mode));                                                          \
+	}                                                                                                                  \
+	EXPORT int openat##suffix(int dir, const char *path, int flags, ...) {                                             \
+		MODE_AFTER(flags);                                                                                             \
+		RETURN_NEW(REAL(openat##suffix)(dir, path, flags, mode));                                                   \
+	}                                                                                                                  \
+	EXPORT int __open##suffix##_2(const char *path, int flags) { RETURN_NEW(REAL(__open##suffix##_2)(path, flags)); } \
+	EXPORT int __openat##suffix##_2(int dir, const char *path, int flags) {                                            \
+		RETURN_NEW(REAL(__openat##suffix##_2)(dir, path, flags));                                                   \
+	}
+OPENS()
+OPENS(64)
+
+INTERPOSE(dup)
+EXPORT int dup(int fd) { RETURN_NEW(REAL(dup)(fd)); }
+
+// Programs call syscall for what their C library lacked when they were written.
+EXPORT long syscall(long number, ...) {
+	enum { ARGUMENTS = 6 };
+	long a[ARGUMENTS];
+	va_list rest;
+	va_start(rest, number);
+	for (int i = 0; i < ARGUMENTS; i++)
+		a[i] = va_arg(rest, long);
+	va_end(rest);
+
+	unsigned first = (unsigned)a[0], last = first;
+	switch (number) {
+	case SYS_close:
+		break;
+	case SYS_close_range:
+		last = (unsigned)a[1];
+		break;
+#ifdef SYS_dup2
+	case SYS_dup2:
+#endif
+	case SYS_dup3:
+		first = last = (unsigned)a[1];
+		break;
+	default:
+		return real_syscall_of(number, a);
+	}
+	vacate(first, last);
+	long result = real_syscall_of(number, a);
+	forget_handles(first, last);
+	return result;
+}

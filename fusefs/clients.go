@@ -1,0 +1,98 @@
+package fusefs
+
+import (
+	"encoding/binary"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/shared"
+)
+
+// This file joins the mount to the client library.
+
+// A handle's number holds its access mode in these bits, and is never used twice.
+const accessBits = 2
+
+// numberHandle completes the reply to an open.
+func (fs *fileSystem) numberHandle(flags, uid uint32, out *fuse.OpenOut) {
+	access := [...]uint64{
+		unix.O_RDONLY: shared.AccessRead, unix.O_WRONLY: shared.AccessWrite,
+		unix.O_RDWR: shared.AccessRead | shared.AccessWrite, unix.O_ACCMODE: 0,
+	}
+	out.Fh = fs.handlesIssued.Add(1)<<accessBits | access[flags&unix.O_ACCMODE]
+	// Only FLUSH reaches the daemon before close returns, however that was called.
+	// Programs without the library are spared it.
+	if fs.clients.Expects(uid) {
+		out.OpenFlags &^= fuse.FOPEN_NOFLUSH
+	}
+}
+
+func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	fs.clients.Revoke(in.Fh)
+	return fuse.OK
+}
+
+func (fs *fileSystem) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, request []byte, _ *fuse.IoctlOut, reply []byte) fuse.Status {
+	var hello shared.Hello
+	f := fs.opened(in.NodeId)
+	if _, err := binary.Decode(request, binary.NativeEndian, &hello); err != nil || in.Cmd != shared.HelloCommand ||
+		f == nil || f.passthrough.Load() != 0 {
+		return fuse.Status(unix.ENOTTY)
+	}
+	err := fs.clients.Greet(&hello, in.Uid, in.Fh, clientFile{fs, f}, uint32(in.Fh&(1<<accessBits-1)))
+	if err == nil {
+		_, err = binary.Encode(reply, binary.NativeEndian, &hello)
+	}
+	return status(err)
+}
+
+// attributeTime is how long the kernel may trust a node's attributes. A client's
+// write to the volume changes them without a word to the kernel.
+func (n *node) attributeTime() time.Duration {
+	if f := n.file.Load(); f != nil && f.writtenByClients.Load() {
+		return 0
+	}
+	return kernelCacheTime
+}
+
+// clientFile is a file as package clients sees it.
+type clientFile struct {
+	fs *fileSystem
+	*file
+}
+
+func (f clientFile) Cached() *cache.File { return f.cached }
+
+func (f clientFile) Served(stream uint32, off, n int64, write bool) {
+	f.fs.record(f.file, stream, uint64(off), int(n), write)
+}
+
+func (f clientFile) OwnedBy(uid uint32) bool {
+	var st unix.Stat_t
+	_, err := f.store.Stat(-1, &st)
+	return err == nil && st.Uid == uid
+}
+
+func (f clientFile) OpenDirect(write bool) (fd int, alignment uint32, err error) {
+	if !f.store.Direct() {
+		return -1, 0, unix.EOPNOTSUPP
+	}
+	access := unix.O_RDONLY
+	if write {
+		access = unix.O_WRONLY
+		f.writtenByClients.Store(true)
+		f.fs.conn.InvalidateAttributes(f.node.id)
+	}
+	if fd, err = backing.Reopen(f.store.Descriptor(), access|unix.O_DIRECT); err != nil {
+		return -1, 0, err
+	}
+	var x unix.Statx_t
+	if unix.Statx(fd, "", unix.AT_EMPTY_PATH, unix.STATX_DIOALIGN, &x) != nil || x.Dio_offset_align == 0 {
+		return fd, 4096, nil // what the daemon's own I/O keeps to
+	}
+	return fd, max(x.Dio_offset_align, x.Dio_mem_align), nil
+}
