@@ -6,7 +6,12 @@
 // may share a file and a scan may move between threads. A run that goes over
 // ground which an earlier run covered is a loop. Loops are found from requests
 // alone: what is resident or prefetched cannot hide one.
+//
+// A run of reads may also move backward. It is followed in mirrored page numbers,
+// in which it moves forward, so one set of rules serves both directions.
 package detect
+
+import "math/bits"
 
 // Pattern is a kind of access.
 type Pattern uint8
@@ -42,16 +47,28 @@ type Result struct {
 	// says that the number has just passed to a new run.
 	Run     int
 	Started bool
-	// Resumes says that the first page is the rest of a Partial request's last.
+	// Backward says that the run moves towards the start of the file.
+	Backward bool
+	// Sparse says that the run skips too many pages to be worth reading ahead of.
+	Sparse bool
+	// Resumes says that the request begins with the rest of the page in which the
+	// run last stopped. In a backward run, that is its last page.
 	Resumes bool
 	Length  int64 // pages of the run so far
-	LoopEnd int64 // if Looping, the page at which the earlier pass stopped
+	// LoopEnd is, if Looping, where the ground of the earlier pass ends: after its
+	// last page, or if Backward, before its first.
+	LoopEnd int64
 }
+
+// Mirror reflects a boundary between pages, so that a backward run moves forward:
+// the pages [a, b) become [Mirror(b), Mirror(a)). It is its own inverse, and its
+// results are positive for the pages of any file.
+func Mirror(boundary int64) int64 { return 1<<62 - boundary }
 
 const (
 	// Files are hashed to sets, which bounds both memory and the search.
 	setBits    = 5
-	runsPerSet = 32
+	runsPerSet = 32 // the bits of a runSet
 
 	// MaxRuns is how many runs a Detector follows at once.
 	MaxRuns = runsPerSet << setBits
@@ -61,9 +78,18 @@ const (
 // zero value is ready. It is not safe for concurrent use.
 type Detector struct{ sets [1 << setBits]set }
 
+// runSet has a bit for each run of a set.
+type runSet uint32
+
+func (s runSet) first() int { return bits.TrailingZeros32(uint32(s)) % runsPerSet }
+
 type set struct {
-	now    uint64 // counts the set's requests
-	used   int    // runs
+	now       uint64 // counts the set's requests
+	live      runSet
+	tentative runSet // live, but not established
+	// fronts holds where each run stands, in true page numbers. It lies apart from
+	// the runs so that a search reads few cache lines.
+	fronts [runsPerSet]int64
 	runs   [runsPerSet]run
 	passes passes
 }
@@ -75,12 +101,23 @@ func (d *Detector) Observe(r Request) Result {
 	s.now++
 	index, how := s.match(&r)
 	u := &s.runs[index]
-	result := Result{Run: number*runsPerSet + index, Resumes: how != unrelated && u.partial && r.First == u.next-1}
+	if how == reverses {
+		u.reverse()
+		how = advances
+	}
+	result := Result{Run: number*runsPerSet + index, Resumes: how != unrelated && u.resumedBy(&r)}
 	if how == unrelated || !u.extend(&r, how) {
-		*u, result.Started = newRun(&r, s.now), true
+		u.start(&r, s.now)
+		result.Started = true
 	}
 	u.usedAt, u.stream, u.partial, u.detours = s.now, r.Stream, r.Partial, 0
-	result.Length = u.next - u.first
+	s.fronts[index] = u.front()
+	s.live |= 1 << index
+	s.tentative |= 1 << index
+	if u.established() {
+		s.tentative &^= 1 << index
+	}
+	result.Length, result.Backward, result.Sparse = u.next-u.first, u.backward, u.sparse
 	switch {
 	case how == repeats && (!result.Resumes || !u.established()):
 		result.Pattern = ReReference
@@ -89,8 +126,8 @@ func (d *Detector) Observe(r Request) Result {
 		result.Pattern = Sequential
 	default:
 		result.Pattern = Sequential
-		if result.LoopEnd = s.passes.cover(u, r.First); result.LoopEnd > 0 {
-			result.Pattern = Looping
+		if end, again := s.passes.cover(u, r.First); again {
+			result.Pattern, result.LoopEnd = Looping, end
 		}
 	}
 	return result
@@ -98,11 +135,13 @@ func (d *Detector) Observe(r Request) Result {
 
 // match finds the longest run that a request belongs to, or else one to replace.
 func (s *set) match(r *Request) (index int, how relation) {
-	for i := range s.runs[:s.used] {
-		u := &s.runs[i]
-		if distance := r.First - u.next; distance > maxReach*r.Count || distance < -maxReach*r.Count {
+	reach := (maxReach + 1) * r.Count
+	for left := s.live; left != 0; left &= left - 1 {
+		i := left.first()
+		if uint64(r.First-s.fronts[i]+reach) > uint64(2*reach) {
 			continue
 		}
+		u := &s.runs[i]
 		if is := u.relate(r); is != unrelated && (how == unrelated || u.suits(r, is) > s.runs[index].suits(r, how)) {
 			index, how = i, is
 		}
@@ -120,24 +159,27 @@ func (s *set) match(r *Request) (index int, how relation) {
 // step, and a busy random reader holds too few to push out a slow scan's start.
 func (s *set) vacancy(stream uint32) int {
 	const (
-		maxDetours   = 6
+		maxDetours   = 6   // leaves room for an index lookup between two steps of a scan
 		graceForStep = 256 // requests that a run may sit idle, for each step it has made
 	)
-	weakest, weakestClaim := 0, ^uint64(0)
-	for i := range s.runs[:s.used] {
-		u := &s.runs[i]
-		if u.stream == stream && u.steps > 0 && !u.established() {
+	for left := s.tentative; left != 0; left &= left - 1 {
+		i := left.first()
+		if u := &s.runs[i]; u.stream == stream {
 			if u.detours++; u.detours > maxDetours {
-				*u = run{}
+				s.live &^= 1 << i
+				s.tentative &^= 1 << i
 			}
 		}
+	}
+	if vacant := ^s.live; vacant != 0 {
+		return vacant.first()
+	}
+	weakest, weakestClaim := 0, ^uint64(0)
+	for i := range s.runs {
+		u := &s.runs[i]
 		if claim := u.usedAt + graceForStep*uint64(u.steps); claim < weakestClaim {
 			weakest, weakestClaim = i, claim
 		}
-	}
-	if weakestClaim > 0 && s.used < runsPerSet {
-		s.used++
-		return s.used - 1
 	}
 	return weakest
 }

@@ -27,14 +27,19 @@ func TestARunBeginsAtTheThreshold(t *testing.T) {
 
 func TestScansAreSeenInEveryForm(t *testing.T) {
 	for name, request := range map[string]func(i int64) Request{
-		"large requests":  func(i int64) Request { return Request{First: 32 * i, Count: 32} },
-		"small gaps":      func(i int64) Request { return Request{First: i + i/5, Count: 1} },
-		"between threads": func(i int64) Request { return Request{Stream: uint32(i % 7), First: 2 * i, Count: 2} },
-		"out of order":    func(i int64) Request { return Request{First: i ^ min(i/32, 1)*3, Count: 1} },
-		"parts of pages":  func(i int64) Request { return Request{First: i / 2, Count: 1, Partial: i%2 == 0} },
-		"unaligned":       func(i int64) Request { return Request{First: i, Count: 2, Partial: true} },
-		"writes":          func(i int64) Request { return Request{First: i, Count: 1, Write: true} },
-		"twelve scanners": func(i int64) Request { return Request{Stream: uint32(i % 12), First: i%12*1e6 + i/12, Count: 1} },
+		"large requests":             func(i int64) Request { return Request{First: 32 * i, Count: 32} },
+		"small gaps":                 func(i int64) Request { return Request{First: i + i/5, Count: 1} },
+		"between threads":            func(i int64) Request { return Request{Stream: uint32(i % 7), First: 2 * i, Count: 2} },
+		"out of order":               func(i int64) Request { return Request{First: i ^ min(i/32, 1)*3, Count: 1} },
+		"parts of pages":             func(i int64) Request { return Request{First: i / 2, Count: 1, Partial: i%2 == 0} },
+		"unaligned":                  func(i int64) Request { return Request{First: i, Count: 2, Partial: true} },
+		"writes":                     func(i int64) Request { return Request{First: i, Count: 1, Write: true} },
+		"backward":                   func(i int64) Request { return Request{First: 2 * (5000 - i), Count: 2} },
+		"backward with gaps":         func(i int64) Request { return Request{First: 9000 - i - i/5, Count: 1} },
+		"backward, unaligned":        func(i int64) Request { return Request{First: 5000 - i, Count: 2, Partial: true} },
+		"backward in parts of pages": func(i int64) Request { return Request{First: 5000 - i/2, Count: 1, Partial: i%2 == 1} },
+		"both ways at once":          func(i int64) Request { return Request{First: 1e6 + (i%2*2-1)*(100+i/2), Count: 1} },
+		"twelve scanners":            func(i int64) Request { return Request{Stream: uint32(i % 12), First: i%12*1e6 + i/12, Count: 1} },
 		"one thread, four scans": func(i int64) Request {
 			return Request{First: i%4*1e6 + i/4, Count: 1}
 		},
@@ -47,6 +52,17 @@ func TestScansAreSeenInEveryForm(t *testing.T) {
 			}
 			seen.want(t, Sequential, 0.97)
 		})
+	}
+}
+
+func TestAStrideIsASparseRunAtMost(t *testing.T) {
+	for stride, want := range map[int64]Result{1: {Pattern: Sequential}, 2: {Pattern: Sequential, Sparse: true}, 3: {Pattern: Sequential, Sparse: true}, 4: {}} {
+		var d Detector
+		for i := range int64(1000) {
+			if got := d.Observe(Request{First: i * stride, Count: 1}); i >= threshold && (got.Pattern != want.Pattern || got.Sparse != want.Sparse) {
+				t.Fatalf("request %d at a stride of %d: %+v", i, stride, got)
+			}
+		}
 	}
 }
 
@@ -104,6 +120,21 @@ func TestALoopBelongsToItsFileAndRegion(t *testing.T) {
 	}
 	if got := scan(1, 400, 600); got.Pattern != Sequential {
 		t.Errorf("beyond the first pass: %+v", got)
+	}
+}
+
+func TestABackwardLoopKnowsWhereItEnds(t *testing.T) {
+	for _, first := range []int64{0, 300} {
+		var d Detector
+		for _, want := range []Pattern{Sequential, Looping, Looping} {
+			var got Result
+			for page := first + 499; page >= first; page-- {
+				got = d.Observe(Request{First: page, Count: 1})
+			}
+			if got.Pattern != want || !got.Backward || got.Length != 500 || want == Looping && got.LoopEnd != first {
+				t.Errorf("down to page %d: %+v, want %s", first, got, want)
+			}
+		}
 	}
 }
 

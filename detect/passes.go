@@ -13,8 +13,9 @@ type pass struct {
 type passes [16]pass
 
 // cover records the progress of a run. If another run has been over the page,
-// it returns where that one stopped, and otherwise 0.
-func (ps *passes) cover(u *run, page int64) (loopEnd int64) {
+// it returns where that one's ground ends, in the direction of this run.
+func (ps *passes) cover(u *run, page int64) (loopEnd int64, again bool) {
+	first, end := u.ground()
 	var own *pass
 	oldest := &ps[0]
 	for i := range ps {
@@ -23,8 +24,16 @@ func (ps *passes) cover(u *run, page int64) (loopEnd int64) {
 		case p.born == u.born:
 			own = p
 		case p.born != 0 && p.file == u.file && p.first <= page && page < p.end:
-			loopEnd = max(loopEnd, p.end)
-			if u.first <= p.first+threshold && u.next >= p.end {
+			covered := first <= p.first+threshold && end >= p.end
+			if u.backward {
+				covered = first <= p.first && end >= p.end-threshold
+				if !again || p.first < loopEnd {
+					loopEnd = p.first
+				}
+			} else {
+				loopEnd = max(loopEnd, p.end)
+			}
+			if again = true; covered {
 				*p = pass{} // superseded, so that a short loop does not fill the table
 			}
 		}
@@ -35,6 +44,6 @@ func (ps *passes) cover(u *run, page int64) (loopEnd int64) {
 	if own == nil {
 		own = oldest
 	}
-	*own = pass{file: u.file, first: u.first, end: u.next, born: u.born, usedAt: u.usedAt}
-	return loopEnd
+	*own = pass{file: u.file, first: first, end: end, born: u.born, usedAt: u.usedAt}
+	return loopEnd, again
 }

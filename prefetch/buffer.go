@@ -6,6 +6,13 @@ const (
 	minWindowBytes, maxWindowBytes = 256 << 10, 1 << 20
 	// maxBufferBytes serves sixteen runs with full windows.
 	maxBufferBytes = 32 << 20
+	// A window is 1/128 of the pool, and the buffer has room for sixteen. In a pool
+	// too small for that, a window is at most 1/16, and the buffer has room for four.
+	windowFraction, bufferFraction = 128, 8
+	smallPoolFraction, minWindows  = 16, 4
+	// A page is abandoned once the pool has served this many buffers' worth of
+	// references: a run that is still alive gets more of the traffic than that.
+	patience = 8
 )
 
 // Ticket names a page while it is in a Buffer.
@@ -37,9 +44,12 @@ func NewBuffer(frames, pageSize int) *Buffer {
 
 // Resize follows the pool's size. The buffer takes at most a quarter of it.
 func (b *Buffer) Resize(frames, pageSize int) {
-	b.largest = min(max(frames/128, minWindowBytes/pageSize), maxWindowBytes/pageSize, frames/16)
-	b.limit = min(max(frames/8, 4*b.largest), maxBufferBytes/pageSize)
+	b.largest = min(max(frames/windowFraction, minWindowBytes/pageSize), maxWindowBytes/pageSize, frames/smallPoolFraction)
+	b.limit = min(max(frames/bufferFraction, minWindows*b.largest), maxBufferBytes/pageSize)
 }
+
+// Len is how many pages wait.
+func (b *Buffer) Len() int { return b.len }
 
 // Room is how many more pages fit.
 func (b *Buffer) Room() int { return max(0, b.limit-b.len) }
@@ -74,7 +84,7 @@ func (b *Buffer) Remove(t Ticket) {
 // have ended.
 func (b *Buffer) Abandoned(now uint32) (slot int32, ok bool) {
 	oldest := b.pages[b.pages[0].next]
-	return oldest.slot, b.len > 0 && now-oldest.since > uint32(8*b.limit)
+	return oldest.slot, b.len > 0 && now-oldest.since > uint32(patience*b.limit)
 }
 
 // Newest returns the page that will be needed last, of those that can accepts.

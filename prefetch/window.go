@@ -3,13 +3,26 @@
 // 1995). It moves no data: the pool does the reading.
 package prefetch
 
+const (
+	// yieldMemory is the pages over which a Yield counts: 64 of the largest windows.
+	yieldMemory = 1 << 14
+	// maxCaution shrinks a window of 256 pages to less than the 10 that make a run,
+	// so a file whose runs all end at once wastes next to nothing.
+	maxCaution = 64
+	// A file whose pages do get used may have this many full windows unread, for
+	// its other runs, before they count as waste.
+	excusedWindows = 8
+	// A loop starts at full size if it has this many full windows to go, so that an
+	// early end wastes a small part, and if at most an eighth has been wasted so far.
+	farWindows, trustedCaution = 4, maxCaution / 8
+)
+
 // Yield is how well reading ahead has paid for one file. The zero value is ready.
 type Yield struct{ read, used int32 }
 
 // Read counts a page that was read ahead.
 func (y *Yield) Read() {
-	const memory = 1 << 14 // pages
-	if y.read++; y.read >= memory {
+	if y.read++; y.read >= yieldMemory {
 		y.read, y.used = y.read/2, y.used/2
 	}
 }
@@ -18,14 +31,14 @@ func (y *Yield) Read() {
 func (y *Yield) Used() { y.used = min(y.used+1, y.read) }
 
 // caution divides the size of a window: 1 if nothing is wasted, and 65 if all
-// is. The run's own pending pages have just not been reached yet, and a file
-// whose pages do get used is allowed a few windows for its other runs.
+// is. The run's own pending pages have just not been reached yet.
 func (y Yield) caution(pending, largest int64) int64 {
-	pending += min(int64(y.used)/2, 8*largest)
-	return 1 + 64*max(0, int64(y.read-y.used)-pending)/int64(y.read+1)
+	pending += min(int64(y.used)/2, excusedWindows*largest)
+	return 1 + maxCaution*max(0, int64(y.read-y.used)-pending)/int64(y.read+1)
 }
 
-// Progress is where a run stands after a request. All is in pages.
+// Progress is where a run stands after a request. All is in pages. A run that
+// moves backward is given in mirrored page numbers, and so are its windows.
 type Progress struct {
 	Next    int64 // the page after the request
 	Request int64 // the request's length
@@ -52,7 +65,7 @@ func (w *Window) Advance(p Progress, yield Yield, largest, room int64) (first, c
 	if p.Expected >= p.Next {
 		end = min(end, p.Expected)
 	}
-	if p.Expected >= p.Next+4*largest && caution <= 8 {
+	if p.Expected >= p.Next+farWindows*largest && caution <= trustedCaution {
 		size = largest
 	}
 	if size < min(2*p.Request, largest) || first-p.Next >= size || room/2 < min(2*p.Request, size) {
