@@ -1,5 +1,19 @@
 // Package fcm models how a file's faults fall as it is given more frames, and
 // shares frames among files by that feedback (Chen and Roussopoulos, 1993).
+//
+// The paper's terms are used throughout. A reference string R is the pages that
+// something reads, in order; here, those of one file over the last few epochs.
+//
+//	|R|   the references in R, with immediate repeats counted once
+//	C(R)  the distinct pages in R, which fault however many frames there are
+//	f(b)  the faults that R takes in b frames
+//	g     the marginal gain: the faults that each of b frames saves, on average
+//	c     the critical size: the frames beyond which the saving slows
+//	s     the saturated size: the frames beyond which nothing more is saved
+//
+// A [Record] holds g, c and s. The paper finds it from one value of f(b), as
+// [Feedback.Record] does, and shares frames by [MGR]. Where all of f is known, a
+// [Demand] gives the record, and [Targets] shares the frames.
 package fcm
 
 // Record is the faulting characteristic of a reference string.

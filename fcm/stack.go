@@ -55,10 +55,13 @@ func (s *Stack) Reference(page uint64, write bool) {
 	if !write {
 		s.length++
 	}
-	if hash := uint32(page * 0x9e3779b97f4a7c15 >> 32); s.follows(hash) {
+	if hash := hashOf(page); s.follows(hash) {
 		s.raise(hash, write)
 	}
 }
+
+// hashOf multiplies by the golden ratio, which spreads neighbours most evenly.
+func hashOf(page uint64) uint32 { return uint32(page * 0x9e3779b97f4a7c15 >> 32) }
 
 func (s *Stack) follows(hash uint32) bool { return hash <= math.MaxUint32>>s.halved }
 
@@ -115,13 +118,18 @@ func (s *Stack) Age(keep float64) {
 // Length is the reads that the stack has seen, less what has faded.
 func (s *Stack) Length() float64 { return s.length }
 
+// Saturated is the greatest depth at which a page was read again, or 1.
+func (s *Stack) Saturated() float64 {
+	if len(s.hits) == 0 {
+		return 1
+	}
+	return binEnd(len(s.hits) - 1)
+}
+
 // Feedback sums up the string as if it had run in that many frames: under LRU,
 // or under MRU if it is a loop.
 func (s *Stack) Feedback(frames int) Feedback {
-	f := Feedback{Length: s.length, Distinct: min(s.cold, s.length), Saturated: 1, Frames: float64(frames)}
-	if len(s.hits) > 0 {
-		f.Saturated = binEnd(len(s.hits) - 1)
-	}
+	f := Feedback{Length: s.length, Distinct: min(s.cold, s.length), Saturated: s.Saturated(), Frames: float64(frames)}
 	f.Faults = s.cold
 	for bin, count := range s.hits {
 		if binEnd(bin) > f.Frames {

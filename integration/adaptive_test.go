@@ -11,7 +11,6 @@ import (
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/sim"
 )
 
@@ -102,22 +101,15 @@ func TestAdaptiveFramesFollowTheSkewedFile(t *testing.T) {
 			rig.Check(t, os.Truncate(m.BackingPath(name), 256*adaptiveCache))
 		}
 		for _, roles := range [][2]string{{"a", "b"}, {"b", "a"}} {
-			var skewed, uniform report.File
-			// MGR's load control turns a file away until the other's old record has aged.
-			for range map[string]int{"auto": 1, "mgr": 10}[allocator] {
-				// The jobs keep in step, or the faster would leave the pool to the other.
-				m.fio("--rw=randread", "--bs=16k", "--number_ios=10000", "--io_size=1g", "--flow=1",
-					"--name=skewed", "--filename="+roles[0], fmt.Sprint("--size=", 4*adaptiveCache), "--random_distribution=zipf:0.8",
-					"--name=uniform", "--filename="+roles[1], "--exitall")
-				skewed, uniform = m.FileStats(roles[0]), m.FileStats(roles[1])
-				if skewed.ResidentPages >= least && skewed.AllocatedFrames > uniform.AllocatedFrames {
-					break
-				}
-			}
-			t.Logf("%s: the skewed file holds %d frames and the uniform one %d", allocator, skewed.ResidentPages, uniform.ResidentPages)
-			// The records are not compared: after the swap, each still holds some of its file's old role.
-			if skewed.ResidentPages < least || skewed.AllocatedFrames <= uniform.AllocatedFrames || skewed.FCM.G <= 0 {
-				t.Errorf("skewed %+v, uniform %+v", skewed, uniform)
+			// The jobs keep in step, or the faster would leave the pool to the other.
+			m.fio("--rw=randread", "--bs=16k", "--number_ios=10000", "--io_size=1g", "--flow=1",
+				"--name=skewed", "--filename="+roles[0], fmt.Sprint("--size=", 4*adaptiveCache), "--random_distribution=zipf:0.8",
+				"--name=uniform", "--filename="+roles[1], "--exitall")
+			skewed, uniform := m.FileStats(roles[0]), m.FileStats(roles[1])
+			t.Logf("%s: the skewed file holds %d frames of %d with %+v, and the uniform one %d of %d with %+v", allocator,
+				skewed.ResidentPages, skewed.AllocatedFrames, skewed.FCM, uniform.ResidentPages, uniform.AllocatedFrames, uniform.FCM)
+			if min(skewed.ResidentPages, int64(skewed.AllocatedFrames)) < least || skewed.AllocatedFrames <= uniform.AllocatedFrames || skewed.FCM.G <= uniform.FCM.G {
+				t.Error("the frames or the records do not follow the skewed file")
 			}
 		}
 	}

@@ -3,27 +3,43 @@ package policy
 import (
 	"cmp"
 	"iter"
+	"math/bits"
 	"slices"
 )
 
 // auto gives up the page that is expected to save the fewest misses for the time
-// that it would hold its frame. The learner measures that by class and age.
+// that it would hold its frame. The learner measures that worth by class and age.
 //
-// Each class has a list in order of last use, and offers the page whose age is
-// worth least. Where worth falls with age, the class behaves as under LRU; where
-// it rises, as in a loop, as under MRU; and a class of no worth is not admitted.
-// Since classes belong to files, frames also go to the files that gain most.
+// It is kin to two published policies. Like LHD (Beckmann, Chen and Cidon, 2018),
+// it ranks pages by expected hits for each unit of space and time, from the ages
+// at which the pages of a class were used again. Like EVA (Beckmann and Sanchez,
+// 2017), it weighs what a page may give later against the time that it takes.
+// Unlike both, it goes on counting pages that have left, so that its own choices
+// do not bias the counts, and its classes come from what a filesystem can see.
+//
+// Each class has a list in order of last use, and offers one page: see offerOf.
+// The pool makes an instance for each busy file, and all share one learner.
 //
 // Switching among fixed policies was rejected: one pool serves loops, logs and
 // skewed lookups at the same moment, and no one of them suits all three.
 type auto struct {
 	t       *Table
 	learner *learner
-	lists   []List     // by class
-	fingers []Slot     // by class: a page near the age of least worth, or 0
-	least   tournament // by class: the worth of its cheapest page, as last seen
-	seenAt  uint32     // the tick at which all of least was last brought up to date
-	leaving List       // neighbours of a victim, which go next
+	lists   []List   // by class
+	fingers []Slot   // by class: a page near the age of least worth, or 0
+	inUse   []uint64 // a bit for each class that has pages here, or ghosts from here
+	leaving List     // neighbours of a victim, which go next
+
+	least     tournament // by class: the worth of its offer, as last seen
+	seenAt    uint32     // the tick at which all of least was last brought up to date
+	byRecency bool       // whether least then ranked by age alone
+	best      offer      // the least of all offers; empty if it must be found again
+}
+
+// offer is a page that could leave.
+type offer struct {
+	slot  Slot
+	worth float32
 }
 
 // Bits of node.state.
@@ -40,37 +56,100 @@ func newAuto(t *Table) Policy {
 }
 
 func (p *auto) Insert(s Slot, r Reference) {
-	page := p.t.at(s)
-	var known bool
-	page.trail, known = p.learner.ghosts.take(page.key)
-	p.use(s, known, r)
+	page, was := p.t.at(s), unknown
+	if last, known := p.learner.ghosts.take(page.key); known {
+		page.trail, was = last, absent
+	}
+	p.use(s, page, was, &r)
 }
 
 func (p *auto) Access(s Slot, r Reference) {
-	if r.Scan && p.learner.scanCredit == 0 && !p.kindOf(s).readInRun() && p.kindOf(s) != appendKind {
+	if r.Scan && !r.ByRecency && p.learner.scanCredit == 0 && !p.kindOf(s).readInRun() && p.kindOf(s) != appendKind {
 		return // a scan says nothing about a page that others use
 	}
 	p.unlink(s)
-	p.use(s, true, r)
+	p.use(s, p.t.at(s), resident, &r)
 }
 
-func (p *auto) use(s Slot, known bool, r Reference) {
-	page := p.t.at(s)
-	p.learner.use(page, known, r)
+func (p *auto) use(s Slot, page *node, was presence, r *Reference) {
+	p.learner.use(page, was, r)
 	if page.state = 0; r.Follows {
 		page.state = follows
 	}
-	p.push(s)
+	p.push(s, page.class)
 }
 
-func (p *auto) push(s Slot) {
-	id := p.t.at(s).class
+func (p *auto) push(s Slot, id classID) {
 	for int(id) >= len(p.lists) {
 		p.lists, p.fingers = append(p.lists, List{}), append(p.fingers, 0)
 		p.least.cover(int(id))
+		if len(p.lists) > 64*len(p.inUse) {
+			p.inUse = append(p.inUse, 0)
+		}
 	}
 	p.lists[id].Push(p.t, s)
-	p.least.lower(int(id), p.learner.classes[id].worth[0])
+	p.inUse[id/64] |= 1 << (id % 64)
+	c := p.learner.classes[id]
+	c.user = p
+	worth := c.worth[0]
+	if p.byRecency {
+		worth = recency(0)
+	}
+	p.least.lower(int(id), worth)
+	if worth <= p.best.worth {
+		p.best = offer{}
+	}
+}
+
+// classes yields the classes that are in use here.
+func (p *auto) classes(yield func(id int, c *class) bool) {
+	for word, left := range p.inUse {
+		for ; left != 0; left &= left - 1 {
+			bit := bits.TrailingZeros64(left)
+			id := 64*word + bit
+			c := p.learner.classes[id]
+			if p.lists[id].Len() == 0 && (c == nil || c.user != p || c.absent.total == 0) {
+				p.inUse[word] &^= 1 << bit
+				p.least.set(id, priceless)
+			} else if !yield(id, c) {
+				return
+			}
+		}
+	}
+}
+
+// Gains counts a resident page at its present worth. A ghost counts at the least
+// worth that it has had, since it would have had to stay through every age.
+func (p *auto) Gains(byRecency bool, add func(pages, gain float32)) {
+	l := p.learner
+	ticksPerReference := (l.ticks + 1) / float32(l.references+1)
+	var share [ageBins]float32
+	if byRecency {
+		share = l.recentShare()
+	}
+	for id, c := range p.classes {
+		// Instances may share a class. Its ghosts are then left to its latest user.
+		ofResident, ofAbsent := float32(p.lists[id].Len())/float32(max(1, c.resident.total)), float32(0)
+		if c.user == p {
+			ofAbsent = 1
+		}
+		least := c.worth[0]
+		for bin, worth := range &c.worth {
+			if worth < least {
+				least = worth
+			}
+			here, gone := ofResident*float32(c.resident.byBin[bin]), ofAbsent*float32(c.absent.byBin[bin])
+			if byRecency {
+				here, gone = share[bin]*(here+gone), 0
+			}
+			if here > 0 {
+				add(here, worth*ticksPerReference)
+			}
+			if gone > 0 {
+				add(gone, least*ticksPerReference)
+			}
+		}
+	}
 }
 
 // Change moves a page to the class for its level, which is often learned from
@@ -85,7 +164,7 @@ func (p *auto) Change(s Slot, old Hint) {
 	t.level = min(page.hint.Level, maxLevel)
 	page.state &^= leaving
 	l.enter(page, t)
-	p.push(s)
+	p.push(s, page.class)
 }
 
 func (p *auto) Remove(s Slot) {
@@ -102,6 +181,9 @@ func (p *auto) Passing(s Slot) bool {
 
 func (p *auto) unlink(s Slot) {
 	page := p.t.at(s)
+	if p.best.slot == s {
+		p.best = offer{}
+	}
 	if page.state&leaving != 0 {
 		p.leaving.Remove(p.t, s)
 		return
@@ -110,137 +192,6 @@ func (p *auto) unlink(s Slot) {
 		p.fingers[page.class] = cmp.Or(page.older, page.newer)
 	}
 	p.lists[page.class].Remove(p.t, s)
-}
-
-func (p *auto) Evict(n Need) Slot {
-	s := p.leaving.Oldest(p.t, n.Can)
-	if s == 0 {
-		if s = p.choose(n); s == 0 {
-			return 0
-		}
-		p.condemnNeighbours(s, n)
-	}
-	p.unlink(s)
-	// The first page of a request speaks for the others.
-	if page := p.t.at(s); page.state&follows != 0 {
-		p.learner.abandon(page.trail)
-	} else {
-		p.learner.remember(page)
-	}
-	return s
-}
-
-func (p *auto) choose(n Need) Slot {
-	// A one-time scan feeds on itself, whatever its pages might be worth.
-	if n.Scan && p.learner.scanCredit == 0 {
-		if id, ok := p.learner.ids[traits{kind: scanKind}.key()]; ok && int(id) < len(p.lists) {
-			if s := p.lists[id].Newest(p.t, n.Can); s != 0 {
-				return s
-			}
-		}
-	}
-	if p.seenAt == p.learner.now {
-		if s := p.cheapest(n.Can); s != 0 {
-			return s
-		}
-	}
-	p.seenAt = p.learner.now
-	for id := range p.lists {
-		_, worth := p.cheapestOf(id, func(Slot) bool { return true })
-		p.least.set(id, worth)
-	}
-	return p.cheapest(n.Can)
-}
-
-// cheapest checks the class that seems cheapest, until one turns out to be so.
-func (p *auto) cheapest(can func(Slot) bool) Slot {
-	for {
-		id, least := p.least.least()
-		if least == priceless {
-			return 0
-		}
-		s, worth := p.cheapestOf(id, can)
-		if p.least.set(id, worth); worth <= least {
-			return s
-		}
-	}
-}
-
-// cheapestOf returns a class's page of least worth.
-func (p *auto) cheapestOf(id int, can func(Slot) bool) (Slot, float32) {
-	list := &p.lists[id]
-	oldest := list.Oldest(p.t, can)
-	if oldest == 0 {
-		return 0, priceless
-	}
-	newest, c := list.Newest(p.t, can), p.learner.classes[id]
-	young, old := p.binOf(newest), p.binOf(oldest)
-	best, bin := oldest, old
-	if c.worth[young] < c.worth[old] || c.worth[young] == c.worth[old] && c.kind.readInRun() {
-		best, bin = newest, young
-	}
-	trough := bin
-	for between := young + 1; between < old; between++ {
-		if c.worth[between] < c.worth[trough] {
-			trough = between
-		}
-	}
-	if trough != bin {
-		if s := p.seek(id, trough); can(s) && c.worth[p.binOf(s)] < c.worth[bin] {
-			best, bin = s, p.binOf(s)
-		}
-	}
-	return best, c.worth[bin]
-}
-
-func (p *auto) binOf(s Slot) int { return p.learner.binOf(p.t.at(s).stamp) }
-
-// seek moves a class's finger towards the newest page that is at least as old as
-// a bin, which lies between the ends. It takes a bounded number of steps.
-func (p *auto) seek(id, bin int) Slot {
-	const steps = 128
-	s, limit := cmp.Or(p.fingers[id], p.lists[id].newest), p.learner.endOf(bin)
-	for range steps {
-		page := p.t.at(s)
-		if page.stamp >= limit && page.older != 0 {
-			s = page.older
-		} else if page.newer != 0 && p.t.at(page.newer).stamp < limit {
-			s = page.newer
-		} else {
-			break
-		}
-	}
-	p.fingers[id] = s
-	return s
-}
-
-// condemnNeighbours makes the rest of a victim's request leave next, since half
-// a request saves no read. In a run it takes a whole extent, so that what stays
-// and what must be read again both lie in large pieces.
-func (p *auto) condemnNeighbours(victim Slot, n Need) {
-	page := p.t.at(victim)
-	extent := 1
-	if p.kindOf(victim).readInRun() {
-		extent = n.Extent
-	}
-	condemn := func(s Slot) {
-		p.unlink(s)
-		p.leaving.Push(p.t, s)
-		p.t.at(s).state |= leaving
-		extent--
-	}
-	for edge := page; page.older != 0 && p.t.at(page.older).key == edge.key-1 && (extent > 1 || edge.state&follows != 0); {
-		edge = p.t.at(page.older)
-		condemn(page.older)
-	}
-	for edge := page; page.newer != 0; {
-		next := p.t.at(page.newer)
-		if next.key != edge.key+1 || extent <= 1 && next.state&follows == 0 {
-			break
-		}
-		edge = next
-		condemn(page.newer)
-	}
 }
 
 func (p *auto) Pages() iter.Seq[Slot] {

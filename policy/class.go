@@ -7,9 +7,13 @@ type classID uint16
 // does not depend on what was evicted.
 type class struct {
 	traits
-	parent  *class            // the same traits over all groups
-	members int32             // pages, or for a parent its children
-	waiting [maxCohorts]int32 // pages by cohort
+	key      uint64 // of the traits
+	parent   *class // the same traits over all groups
+	children int32
+	user     *auto // the instance that last put a page in the class
+
+	// The pages that wait in the class. A parent has none of its own.
+	resident, absent census
 
 	// By age, and fading:
 	exposure [ageBins]float32 // ticks that pages have waited
@@ -23,17 +27,20 @@ type class struct {
 	worth [ageBins]float32
 }
 
-// expose counts one tick of waiting, and follows a merge of cohorts.
-func (c *class) expose(bins []uint8, merged int) {
-	for i, bin := range bins {
-		c.exposure[bin] += float32(c.waiting[i])
+// expose counts one tick of waiting.
+func (c *class) expose() {
+	if c.resident.total+c.absent.total == 0 {
+		return
 	}
-	if merged > 0 {
-		c.waiting[merged-1] += c.waiting[merged]
-		copy(c.waiting[merged:], c.waiting[merged+1:])
-		c.waiting[maxCohorts-1] = 0
+	parent := c.parent
+	for bin := range ageBins {
+		pages := float32(c.resident.byBin[bin] + c.absent.byBin[bin])
+		c.exposure[bin] += pages
+		parent.exposure[bin] += pages
 	}
 }
+
+func (c *class) unused() bool { return c.children+c.resident.total+c.absent.total == 0 }
 
 func (c *class) fade(keep *[ageBins]float32) {
 	const negligible = 1e-6 // and far above the slow, denormal numbers
@@ -51,7 +58,8 @@ func (c *class) fade(keep *[ageBins]float32) {
 // estimate turns the counts into rates and worth. A miss in a run costs runCost,
 // and any other read 1.
 func (c *class) estimate(runCost float32) {
-	// Overwriting a resident page saves no read, but may save a write-back.
+	// Overwriting a resident page saves no read, but may save a write-back. Nobody
+	// waits for that, so it counts just enough to break a tie.
 	const writeCost = 0.02
 	var gains [ageBins]float32
 	for bin := range gains {
@@ -77,7 +85,9 @@ func blend(events, exposure, guess, weight float32) float32 {
 // the age before. The guess matters for ages that few pages have reached yet.
 func (c *class) estimateAlone(gains *[ageBins]float32, runCost float32) {
 	// Random use changes slowly with age. A run may come back all at once, so
-	// silence so far says less, and a loop's period is known outright.
+	// silence so far says less, and a loop's period is known outright. An age bin is
+	// about 1.4 times as old as the last, so a carry of 0.7 is a rate that falls in
+	// proportion to age, as it does under skew. own weighs the guess from the traits.
 	carry, own, cost := float32(0.7), float32(0.1), float32(1)
 	if c.kind.readInRun() {
 		own, cost = 0.5, runCost
@@ -99,7 +109,9 @@ func (c *class) estimateAlone(gains *[ageBins]float32, runCost float32) {
 
 // guess is the rate of reads at an age, before anything is measured.
 func (c *class) guess(bin int) float32 {
-	const rare, modest, sure = 0.02, 0.3, 4 // reads within about one span of time
+	// Reads within about one span of time: a chance of 2%, of 26% and of 98%. A guess
+	// weighs as much as one read, so only the order of the three matters for long.
+	const rare, modest, sure = 0.02, 0.3, 4
 	age := binStart(bin) + 1
 	switch c.kind {
 	case loopKind:
@@ -122,7 +134,9 @@ func (c *class) guess(bin int) float32 {
 // borrow estimates a class's rates from its parent's, scaled by how the two
 // compare over all ages, and corrected where the class has counts of its own.
 func borrow(rates, events, exposure, parent *[ageBins]float32) {
-	const scaleWeight, binWeight = 4, 16 // events that it takes to be half believed
+	// The events that it takes to be half believed. A count of n errs by 1/√n: by a
+	// half for the one scale, and by a quarter for each of the many bins.
+	const scaleWeight, binWeight = 4, 16
 	seen, expected := float32(scaleWeight), float32(scaleWeight)
 	for bin := range ageBins {
 		seen += events[bin]

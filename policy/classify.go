@@ -30,21 +30,25 @@ type traits struct {
 	group uint8 // or allGroups
 }
 
-// key packs the traits, since a map finds an integer fastest.
-func (t traits) key() uint64 {
+// packed is the traits as one integer, which is the fastest to look up.
+func (t traits) packed() uint64 {
 	return uint64(t.kind) | uint64(t.heat)<<8 | uint64(t.pace)<<16 | uint64(t.level)<<24 | uint64(t.group)<<32
 }
 
 const (
+	// maxGroups is the bound that Reference.Group promises.
 	maxGroups = 64
 	// allGroups marks a class that holds no page, and sums those of every group.
 	allGroups = math.MaxUint8
 	// maxLevel bounds the classes that hints can create.
 	maxLevel = 7
-	// A page above this grade of heat speaks for itself, not by its neighbours.
-	lukewarm = 4
+	// A page above this grade of heat, about 12 recent uses, has been seen often
+	// enough to be judged without its neighbours.
+	lukewarm = 6
 	// From here up, the pace of a random read is the time since a run read the page.
 	periodPaces = 16
+	// paceBins age bins make one pace, so that a period may vary by a factor of two.
+	paceBins = 2
 )
 
 // past is a page's previous use.
@@ -58,7 +62,7 @@ type past struct {
 // classifier finds the traits of a page that is being used.
 type classifier struct {
 	nearby  neighbourhoods
-	periods [maxGroups]uint8 // of each group's latest loop, as an age bin
+	periods [maxGroups]uint32 // of each group's latest loop, in ticks
 	// What the first page of the latest request had. The others take the same, so
 	// that they stay side by side in one class.
 	leaderPast past
@@ -66,7 +70,7 @@ type classifier struct {
 }
 
 // classify also brings the page's heat up to date.
-func (c *classifier) classify(page *node, before past, r Reference, now uint32) traits {
+func (c *classifier) classify(page *node, before past, r *Reference, now uint32) traits {
 	if !r.Follows {
 		c.leaderPast = before
 	} else if !before.known {
@@ -82,11 +86,13 @@ func (c *classifier) classify(page *node, before past, r Reference, now uint32) 
 	case r.Pattern.InRun():
 		t.kind, t.heat = runKind, page.heat.grade()/2
 		again := before.kind.readInRun()
-		if again {
-			c.periods[t.group] = uint8(ageBin(before.age))
+		// A period that wavers is left as it is, so that one loop stays in one class.
+		period := &c.periods[t.group]
+		if again && max(before.age, *period)-min(before.age, *period) > *period/8 {
+			*period = before.age
 		}
 		if again || r.Pattern == detect.Looping {
-			t.kind, t.pace = loopKind, c.periods[t.group]&^1
+			t.kind, t.pace = loopKind, uint8(ageBin(*period))/paceBins*paceBins
 		} else if r.Scan {
 			return traits{kind: scanKind}
 		}
@@ -104,7 +110,7 @@ func (c *classifier) classify(page *node, before past, r Reference, now uint32) 
 			t.pace, t.level = c.leaderPace, min(page.hint.Level, maxLevel)
 		}
 		if before.kind.readInRun() && !r.Write { // perhaps a loop whose run was not seen this time
-			t.pace = periodPaces + uint8(ageBin(before.age))/2
+			t.pace = periodPaces + uint8(ageBin(before.age))/paceBins
 		}
 	}
 	return t

@@ -2,7 +2,8 @@ package policy
 
 import "math/bits"
 
-// Ages are counted in ticks, and told apart in bins: two for each doubling.
+// Ages are counted in ticks, and told apart in bins: two for each doubling. The
+// last begins at 384 pools, far beyond what the ghosts remember.
 const ageBins = 26
 
 func ageBin(age uint32) int {
@@ -28,6 +29,13 @@ type cohorts struct {
 	len    int
 	starts [maxCohorts]uint32 // oldest first; the last is now
 	bins   [maxCohorts]uint8
+}
+
+// aging is what one tick does to the cohorts. Indices are those before the tick.
+type aging struct {
+	merged int // the cohort that joins the one before it, or 0
+	count  int
+	moves  [maxCohorts]struct{ cohort, from, to uint8 } // between age bins
 }
 
 // of finds a stamp's cohort. It compares ages, since the time may wrap.
@@ -58,9 +66,9 @@ func (c *cohorts) endOf(bin int) uint32 {
 	return c.starts[i]
 }
 
-// advance starts the next tick. To make room it may merge a cohort into the one
-// before it, and returns its index; otherwise 0.
-func (c *cohorts) advance() (merged int) {
+// advance starts the next tick. To make room it may merge two cohorts.
+func (c *cohorts) advance(a *aging) {
+	before, count, merged := c.bins, c.len, 0
 	c.now++
 	if c.len == maxCohorts {
 		narrowest := float32(2)
@@ -82,5 +90,45 @@ func (c *cohorts) advance() (merged int) {
 		c.bins[i] = uint8(ageBin(c.now - c.starts[i] - (c.starts[i+1]-c.starts[i])/2))
 	}
 	c.len++
-	return merged
+	a.merged, a.count = merged, 0
+	for i, from := range before[:count] {
+		to := c.bins[i]
+		if merged > 0 && i >= merged {
+			to = c.bins[i-1]
+		}
+		if to != from {
+			move := &a.moves[a.count]
+			move.cohort, move.from, move.to = uint8(i), from, to
+			a.count++
+		}
+	}
+}
+
+// census counts pages by the time of their last use.
+type census struct {
+	total    int32
+	byBin    [ageBins]int32
+	byCohort [maxCohorts]int32
+}
+
+func (c *census) add(cohort int, bin uint8, pages int32) {
+	c.total += pages
+	c.byBin[bin] += pages
+	c.byCohort[cohort] += pages
+}
+
+func (c *census) age(a *aging) {
+	if c.total == 0 {
+		return
+	}
+	for _, move := range a.moves[:a.count] {
+		pages := c.byCohort[move.cohort]
+		c.byBin[move.from] -= pages
+		c.byBin[move.to] += pages
+	}
+	if a.merged > 0 {
+		c.byCohort[a.merged-1] += c.byCohort[a.merged]
+		copy(c.byCohort[a.merged:], c.byCohort[a.merged+1:])
+		c.byCohort[maxCohorts-1] = 0
+	}
 }

@@ -2,6 +2,10 @@ package policy
 
 import "math"
 
+// Ticks over which counts fade. One page is used so rarely that its count needs a
+// long time to mean anything. A neighbourhood is not, so it can follow a change.
+const heatMemory, neighbourhoodMemory = 20 * ticksPerPool, 4 * ticksPerPool
+
 // fading is about e^(-ticks/memory), at less cost.
 func fading(ticks uint32, memory float32) float32 {
 	x := float32(ticks) / memory
@@ -14,7 +18,7 @@ type heat uint16
 const oneUse heat = 256
 
 // cooled is the heat after some ticks without a use.
-func (h heat) cooled(ticks uint32) heat { return heat(float32(h) * fading(ticks, 20*ticksPerPool)) }
+func (h heat) cooled(ticks uint32) heat { return heat(float32(h) * fading(ticks, heatMemory)) }
 
 func (h heat) warmed() heat { return min(h, math.MaxUint16-oneUse) + oneUse }
 
@@ -37,17 +41,19 @@ type neighbourhoods []struct {
 	uses  float32
 }
 
-const neighbourhoodPages = 64
+// neighbourhoodPages is enough to give a steady count, and few enough to lie
+// within one table or index.
+const neighbourhoodPages = 128
 
 // newNeighbourhoods has room for data of 32 times the pool.
-func newNeighbourhoods(frames int) neighbourhoods { return make(neighbourhoods, max(1024, frames/2)) }
+func newNeighbourhoods(frames int) neighbourhoods { return make(neighbourhoods, max(1024, frames/4)) }
 
 // use counts a use of a page, and grades its neighbourhood: 0 for a recent use of
 // at most every eighth page, and one more for each doubling.
 func (ns neighbourhoods) use(key uint64, now uint32) (grade uint8) {
-	const topGrade = 6
+	const topGrade = 6 // over four uses of each page, which then have a heat of their own
 	n := &ns[(scramble(key/neighbourhoodPages)>>32)*uint64(len(ns))>>32]
-	n.stamp, n.uses = now, n.uses*fading(now-n.stamp, 8*ticksPerPool)+1
+	n.stamp, n.uses = now, n.uses*fading(now-n.stamp, neighbourhoodMemory)+1
 	for grade < topGrade && n.uses > float32(int(neighbourhoodPages/8)<<grade) {
 		grade++
 	}

@@ -10,6 +10,9 @@
 // Priorities and pins are enforced before a policy is asked. The pool makes one
 // instance for each group of pages that compete on equal terms, and calls all of
 // them under one lock. An instance has no capacity: it gives up a page when asked.
+//
+// A policy may also implement [Estimator], [ScanResistant], [LoopAware] or
+// [CrossFile]. The pool knows no policy by its name.
 package policy
 
 import (
@@ -50,7 +53,13 @@ type Reference struct {
 	Cheap bool
 	// Group tells the busiest files apart. It is 0 for all others, and below 64.
 	Group uint8
+	// ByRecency is set while [Need.ByRecency] is.
+	ByRecency bool
 }
+
+// CheapCost is the cost of a [Reference.Cheap] miss, where any other costs 1. At
+// 3,000 IOPS and 125 MiB/s, 8 KiB take 62 µs in a large read and 333 µs alone.
+const CheapCost = 0.2
 
 // Need is the circumstances in which a frame is wanted.
 type Need struct {
@@ -59,6 +68,9 @@ type Need struct {
 	// Extent is how many neighbouring pages of a run had best leave together,
 	// because one read brings them all back.
 	Extent int
+	// ByRecency asks an [Estimator] for the page that was used longest ago,
+	// because its own choices have lately missed more than LRU's would have.
+	ByRecency bool
 	// Can reports whether a page may leave now.
 	Can func(Slot) bool
 }

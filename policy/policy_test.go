@@ -44,7 +44,7 @@ func TestEveryPolicyKeepsTheContract(t *testing.T) {
 					delete(held, s)
 				default:
 					can := func(other Slot) bool { return other%7 == s%7 }
-					victim := p.Evict(Need{Scan: r.Scan, Extent: random.IntN(5), Can: can})
+					victim := p.Evict(Need{Scan: r.Scan, Extent: random.IntN(5), ByRecency: step/1000%4 == 0, Can: can})
 					if !held[victim] || !can(victim) {
 						t.Fatalf("step %d: evicted %d, though %d could leave", step, victim, s)
 					}
@@ -70,22 +70,29 @@ func TestEveryPolicyKeepsTheContract(t *testing.T) {
 // checkLearner verifies that each resident page and ghost is counted once.
 func checkLearner(t *testing.T, l *learner, pages int) {
 	l.ghosts.each(func(trail) { pages++ })
-	waiting := map[bool]int{}
+	counted := 0
 	for _, c := range l.classes {
 		if c == nil {
 			continue
 		}
-		for _, n := range c.waiting {
-			if waiting[c.parent == nil] += int(n); n < 0 {
-				t.Errorf("%+v has %d pages in a cohort", c.traits, n)
+		for _, pages := range []*census{&c.resident, &c.absent} {
+			var byBin [ageBins]int32
+			for cohort, n := range pages.byCohort {
+				byBin[l.bins[cohort]] += n
+				if counted += int(n); n < 0 {
+					t.Errorf("%+v has %d pages in a cohort", c.traits, n)
+				}
+			}
+			if byBin != pages.byBin {
+				t.Errorf("%+v has %v pages by age, and its cohorts %v", c.traits, pages.byBin, byBin)
 			}
 		}
 		if slices.ContainsFunc(c.worth[:], func(w float32) bool { return !(w >= 0 && w < math.MaxFloat32) }) {
 			t.Errorf("%+v is worth %v", c.traits, c.worth)
 		}
 	}
-	if waiting[true] != pages || waiting[false] != pages {
-		t.Errorf("classes count %d pages and their parents %d, want %d", waiting[false], waiting[true], pages)
+	if counted != pages {
+		t.Errorf("classes count %d pages, want %d", counted, pages)
 	}
 }
 
@@ -93,7 +100,7 @@ func TestCohortsStayNarrowAndSurviveTheWrapOfTime(t *testing.T) {
 	c := cohorts{now: math.MaxUint32 - 20000, len: 1}
 	c.starts[0] = c.now
 	for tick := range uint32(40000) {
-		c.advance()
+		c.advance(new(aging))
 		age := tick * 7919 % min(tick+1, 4000)
 		if got, want := c.binOf(c.now-age), ageBin(age); got < want-1 || got > want+1 {
 			t.Fatalf("tick %d: age %d is in bin %d, want about %d", tick, age, got, want)

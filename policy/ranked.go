@@ -55,6 +55,8 @@ func (p *ranked) listFor(h Hint) *List {
 	return &p.ranks[i].pages
 }
 
+func (*ranked) OrdersAcrossFiles() {}
+
 func (p *ranked) Insert(s Slot, _ Reference) { p.listFor(p.t.Hint(s)).Push(p.t, s) }
 func (p *ranked) Remove(s Slot)              { p.listFor(p.t.Hint(s)).Remove(p.t, s) }
 

@@ -1,172 +1,185 @@
 package replace
 
-import "github.com/dbcachefs/dbcachefs/fcm"
+import (
+	"math"
 
-const (
-	// An epoch is a quarter of the pool's worth of page references, but enough to
-	// pay for the work at its end.
-	epochsPerPool = 4
-	minEpoch      = 512
-	// epochKeep is the part of the feedback that outlives an epoch.
-	epochKeep = 1 - 1.0/24
-	// theta is the paper's threshold for the residual gain: one fault a frame.
-	theta = 1
-	// maxRecordAge is the epochs after which any feedback replaces a record. The
-	// paper's queries never change; files do.
-	maxRecordAge = 8
+	"github.com/dbcachefs/dbcachefs/fcm"
 )
 
-// allocator turns feedback into quotas, once an epoch.
+// This file turns feedback into records, and records into targets, once an epoch.
+
+const (
+	// An epoch is a quarter as many page references as the pool holds pages. It is
+	// at least minEpoch, and more for each monitor, to pay for the work at its end.
+	epochsPerPool             = 4
+	minEpoch, epochPerMonitor = 512, 32
+	// The stacks' counts fade over this many pools' worth of references: enough to
+	// see a loop of a few pools come round.
+	memoryPools = 6
+	// A record from an earlier stay decides until the file has made two references
+	// for each page of its critical size, and so has feedback of its own. If it
+	// stays idle, the claim lapses after two pools' worth of references.
+	inheritedPasses, inheritedPools = 2, 2
+	// A gain is measured over at least this part of the pool. A few frames hold the
+	// hottest pages of any file, and say nothing of the rest.
+	gainFraction = 16
+	// An account that the allocator has nothing for gets this part of the pool,
+	// which lets it show what it would do with more.
+	transientFraction = 256
+)
+
+// rule is how frames are shared. The names that users give are in Allocators.
+type rule uint8
+
+const (
+	byThreshold rule = iota // auto: equal marginal gains
+	onePool                 // global: only files with a policy of their own are set apart
+	byRatio                 // mgr: the paper's marginal gain ratios
+)
+
 type allocator struct {
-	epoch     uint32
-	epochEnd  uint32
-	activity  activity
-	seats     [maxSeats]seat
-	seatPrice uint32 // the least activity that may win a seat
-	pool      *fcm.Stack
-	poolCurve fcm.Curve
+	rule                 rule
+	epoch                uint32
+	epochStart, epochEnd uint32
+	references           float64 // of all files, fading as the stacks do
+	frozenIn             int64   // references until Trial.FreezeAfter
+
+	activity         activity
+	monitors         [maxMonitors]monitor
+	takeoverActivity uint32 // the least that may win a monitor
+	poolStack        *fcm.Stack
+
+	// Work space, kept so that an epoch allocates nothing.
+	active  []*monitor
+	demands []*fcm.Demand
+	records []fcm.Record
+	targets []int
+	curve   fcm.Curve
+	filling *fcm.Demand
+	addGain func(pages, gain float32) // adds to filling
 }
 
-func (m *Manager) initAllocator() {
-	m.pool = m.newStack(poolSamples)
-	m.seats[0].stack = m.newStack(seatSamples)
-	m.epochEnd = minEpoch
+func (m *Manager) initAllocator(r rule) {
+	m.rule, m.epochEnd, m.frozenIn = r, minEpoch, m.config.FreezeAfter
+	m.poolStack = m.newStack(poolSamples)
+	m.monitors[0] = m.newMonitor(nil)
+	m.addGain = func(pages, gain float32) { m.filling.Add(pages, gain*float32(m.references)) }
 }
 
-func (m *Manager) byRecords() bool { return m.config.Allocator == "mgr" }
+func (m *Manager) transientShare() int { return max(1, m.capacity/transientFraction) }
 
-// transientShare is the quota of an account that the allocator has nothing for.
-// It lets a file show what it would do with more.
-func (m *Manager) transientShare() int { return max(1, m.capacity/256) }
-
-// framesOf is a file's quota if it has one, and otherwise what it has won.
-func (m *Manager) framesOf(f *File) int {
-	if f.seat != 0 && m.accountOf(f).seat != 0 && m.contested() && m.seats[f.seat].share > 0 {
-		return m.seats[f.seat].share
-	}
-	return int(f.resident)
-}
-
-// contested reports whether quotas decide anything.
-func (m *Manager) contested() bool { return len(m.accounts) > 1 || m.byRecords() }
-
-// feedback measures a file at its allocation. A very small one would say nothing,
-// and the stack can answer for any.
-func (m *Manager) feedback(s *seat) fcm.Feedback {
-	return s.stack.Feedback(max(m.framesOf(s.file), m.capacity/16, 2))
-}
+func (m *Manager) frozen() bool { return m.config.FreezeAfter > 0 && m.frozenIn <= 0 }
 
 func (m *Manager) endEpoch() {
-	m.epoch++
-	m.epochEnd = m.now + uint32(max(minEpoch, m.capacity/epochsPerPool))
-	m.seatPrice = 0
-	if m.contested() {
+	length := m.now - m.epochStart
+	m.references += float64(length)
+	if !m.frozen() {
 		m.allocate()
 	}
-	for i := range m.seats {
-		if stack := m.seats[i].stack; stack != nil {
-			stack.Age(epochKeep)
-			stack.SetReach(stackReach * m.config.Frames)
+	m.frozenIn -= int64(length)
+
+	keep := math.Exp(-float64(length) / float64(memoryPools*max(m.capacity, epochsPerPool*minEpoch)))
+	m.references *= keep
+	for i := range m.monitors {
+		if mon := &m.monitors[i]; mon.stack != nil {
+			mon.stack.Age(keep)
+			mon.stack.SetReach(stackReach * m.config.Frames)
+			mon.used, mon.inherited = false, max(0, mon.inherited-int(length))
 		}
 	}
-	m.pool.Age(epochKeep)
-	m.pool.SetReach(stackReach * m.config.Frames)
+	m.poolStack.Age(keep)
+	m.poolStack.SetReach(stackReach * m.config.Frames)
 	m.dropEmptyPartitions()
+
+	m.epoch++
+	m.takeoverActivity = 0
+	m.epochStart = m.now
+	m.epochEnd = m.now + uint32(max(minEpoch+epochPerMonitor*len(m.active), m.resident/epochsPerPool))
 }
 
-// allocate sets every quota. A quota only says who gives up a frame when one is
-// needed, so no frame stands idle while a file faults.
+// allocate renews the records, and sets every target from them. A target only
+// says who gives up a frame when one is needed, so no frame stands idle.
 func (m *Manager) allocate() {
-	var active []*seat
-	for i := range m.seats {
-		s := &m.seats[i]
-		if s.share = 0; s.stack != nil && s.stack.Length() > 0 {
-			active = append(active, s)
+	m.active = m.active[:0]
+	for i := range m.monitors {
+		mon := &m.monitors[i]
+		if mon.inherited > 0 && mon.stack.Length() > inheritedPasses*mon.file.record.Critical {
+			mon.inherited = 0
 		}
+		if mon.stack != nil && (mon.stack.Length() > 0 || mon.inherited > 0 || m.accountOfMonitor(mon).resident > 0) {
+			m.active = append(m.active, mon)
+		}
+	}
+	frames := max(1, m.capacity-m.pinned-m.ahead.Len())
+	if m.rule == byRatio {
+		m.adaptRecords()
+		m.targets = m.targetsByRatio(frames)
+	} else {
+		m.renewRecords(frames)
+		m.targets = fcm.Targets(m.targets[:0], m.records, frames)
 	}
 	for _, a := range m.accounts {
-		a.quota = 0
+		a.target = 0
 	}
-	shares := m.sharesByCurves
-	if m.byRecords() {
-		shares = m.sharesByRecords
-	}
-	for i, share := range shares(active) {
-		s := active[i]
-		if s.share = max(1, share); s.file != nil {
-			m.accountOf(s.file).quota += s.share
-		} else {
-			m.accountFor(accountKey{policy: m.config.Policy}).quota += s.share
+	for i, mon := range m.active {
+		mon.target = max(1, m.targets[i])
+		m.accountOfMonitor(mon).target += mon.target
+		if mon.file != nil {
+			mon.file.record = m.records[i]
+		}
+		if mon.used {
+			mon.busyRecord = m.records[i]
 		}
 	}
 }
 
-func (m *Manager) sharesByCurves(active []*seat) []int {
-	curves := make([]fcm.Curve, len(active))
-	for i, s := range active {
-		s.curve = s.stack.Curve(s.curve, 0)
-		curves[i] = s.curve
+// renewRecords finds the marginal gain at which the frames run out, and measures
+// each active monitor's record at that threshold.
+func (m *Manager) renewRecords(frames int) {
+	m.demands = m.demands[:0]
+	for _, mon := range m.active {
+		m.measureDemand(mon)
+		m.demands = append(m.demands, mon.demand)
 	}
-	return fcm.Share(curves, m.capacity)
-}
-
-// sharesByRecords is the paper's rule. A file cannot be made to wait as a query
-// can, so one that load control turns away gets a transient share.
-func (m *Manager) sharesByRecords(active []*seat) []int {
-	records := make([]fcm.Record, len(active))
-	for i, s := range active {
-		records[i] = m.adaptRecord(s)
-	}
-	shares := make([]int, len(active))
-	frames := m.capacity
-	var running []fcm.Record
-	admitted := fcm.Admit(records, frames)
-	for i, in := range admitted {
-		if in {
-			running = append(running, records[i])
-		} else {
-			shares[i] = m.transientShare()
-			frames -= shares[i]
+	threshold := fcm.FindThreshold(m.demands, frames)
+	m.records = m.records[:0]
+	for _, mon := range m.active {
+		record := mon.demand.Record(threshold, float64(m.capacity/gainFraction), mon.stack.Saturated())
+		if mon.inherited > 0 {
+			record = mon.file.record
 		}
+		m.records = append(m.records, record)
 	}
-	given := fcm.MGR(running, frames, len(running) < len(records))
-	for i, in := range admitted {
-		if in {
-			shares[i], given = given[0], given[1:]
+}
+
+// measureDemand takes a monitor's marginal gains from the best source it has.
+func (m *Manager) measureDemand(mon *monitor) {
+	*mon.demand = fcm.Demand{}
+	owner := m.accountOfMonitor(mon)
+	switch {
+	case mon.inherited > 0:
+		mon.demand.Add(float32(mon.file.record.Critical), float32(mon.file.record.Gain))
+	// An estimator learns as pages age, so in a nearly empty pool it only guesses.
+	case owner.policy.estimates && m.rule == byThreshold && 2*m.resident >= m.capacity:
+		m.filling = mon.demand
+		for _, part := range owner.partitions {
+			part.estimator.Gains(m.behindLRU, m.addGain)
 		}
+	default:
+		m.curve = mon.stack.Curve(m.curve, 0)
+		mon.demand.AddCurve(m.curve)
 	}
-	return shares
 }
 
-func (m *Manager) adaptRecord(s *seat) fcm.Record {
-	if s.file == nil {
-		return s.stack.Feedback(max(2, m.capacity/16)).Record()
-	}
-	if s.recordAge++; s.recordAge > maxRecordAge {
-		s.file.record = fcm.Record{}
-	}
-	if s.file.record.Adapt(m.feedback(s), theta) {
-		s.recordAge = 0
-	}
-	return s.file.record
-}
-
-// MissRatio estimates the misses for each page read that the default policy
-// would have with that many pages.
-func (m *Manager) MissRatio(pages int) float64 {
-	reads := m.pool.Length()
-	if reads == 0 {
+// targetOf is a file's target. Files that are measured together, or that share a
+// pool without any target between them, have parts in proportion to their pages.
+func (m *Manager) targetOf(f *File) int {
+	owner := m.accountOf(f)
+	switch {
+	case owner.monitor != 0:
+		return owner.target
+	case owner.resident == 0:
 		return 0
 	}
-	var footprint int64
-	for i := 1; i < maxSeats; i++ {
-		if s := &m.seats[i]; s.file != nil && s.stack.Length() > reads/256 {
-			footprint += s.filePages
-		}
-	}
-	if m.seats[0].stack.Length() > reads/4 {
-		footprint = 0 // much of the load is on files whose size is not tracked
-	}
-	m.poolCurve = m.pool.Curve(m.poolCurve, footprint)
-	return m.poolCurve.Faults(float64(pages)) / reads
+	return min(owner.target, owner.resident) * min(int(f.resident), owner.resident) / owner.resident
 }

@@ -13,8 +13,9 @@ const (
 	// A throttled volume serves requests in order, so a random read waits for the
 	// bandwidth of each window before it: 8 ms for 1 MiB at 125 MiB/s. While there
 	// are more than two random misses for each window, windows stay this small.
-	politeWindowBytes = 128 << 10
-	maxRivalry        = 64
+	contendedWindowBytes = 128 << 10
+	// maxContention bounds the count, so that a few dozen windows clear it.
+	maxContention = 64
 )
 
 // device judges whether the store's requests are scarce. If so, pages that come
@@ -23,8 +24,8 @@ const (
 type device struct {
 	total  time.Duration // of about the last deviceMemory reads
 	scarce bool
-	// rivalry rises with each random miss, and falls with each window read ahead.
-	rivalry int
+	// contention rises with each random miss, and falls with each window read ahead.
+	contention int
 }
 
 // ObserveRead notes how long the store took to read that many pages.
@@ -38,11 +39,11 @@ func (m *Manager) ObserveRead(took time.Duration, pages int) {
 	d.scarce = mean > scarceAbove || d.scarce && mean > plentifulBelow
 }
 
-func (d *device) noteRandomMiss() { d.rivalry = min(d.rivalry+1, maxRivalry) }
-func (d *device) noteWindow()     { d.rivalry = max(d.rivalry-2, 0) }
+func (d *device) noteRandomMiss() { d.contention = min(d.contention+1, maxContention) }
+func (d *device) noteWindow()     { d.contention = max(d.contention-2, 0) }
 
 // contended reports whether large windows would hold up random reads.
-func (d *device) contended() bool { return d.scarce && d.rivalry > maxRivalry/4 }
+func (d *device) contended() bool { return d.scarce && d.contention > maxContention/4 }
 
 // ScarceReads reports the present verdict on the store.
 func (m *Manager) ScarceReads() bool { return m.device.scarce }

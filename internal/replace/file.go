@@ -6,30 +6,29 @@ import (
 	"github.com/dbcachefs/dbcachefs/detect"
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/prefetch"
 )
 
 // File is one file's share of the Manager's state. It is small, as there may be
-// very many; a busy file keeps the rest in a seat.
+// very many; a busy file keeps the rest in a monitor.
 type File struct {
 	firstKey uint64 // the key of its page 0
 	id       uint64
-	policy   string
+	policy   *policyType
 	record   fcm.Record
-	account  *account // nil until needed, and after its policy or seat has changed
+	account  *account // nil until needed, and after its policy or monitor has changed
 	activity activity
 	number   int32
 	resident int32
 	yield    prefetch.Yield
 	mix      detect.Mix
-	seat     uint8 // 0 if it has none
+	monitor  uint8 // 0 if it has none
 	scanning bool  // its latest request was part of a scan
 }
 
 // AddFile starts to manage a file. Its id finds the feedback of an earlier stay.
 func (m *Manager) AddFile(id uint64) *File {
-	f := &File{id: id, firstKey: spread(id), policy: m.config.Policy}
+	f := &File{id: id, firstKey: spread(id), policy: m.defaultPolicy}
 	f.number = m.files.add(f)
 	f.record = m.history.find(id)
 	return f
@@ -45,7 +44,7 @@ func spread(x uint64) uint64 {
 
 // RemoveFile forgets a file that has no pages left.
 func (m *Manager) RemoveFile(f *File, deleted bool) {
-	m.unseat(f)
+	m.stopMonitoring(f)
 	if deleted {
 		m.history.forget(f.id)
 	} else if f.record.Frames > 0 {
@@ -57,22 +56,22 @@ func (m *Manager) RemoveFile(f *File, deleted bool) {
 // SetPolicy gives a file its own policy, or with "" the pool's. Resident pages
 // follow when they are used or rehinted.
 func (m *Manager) SetPolicy(f *File, name string) error {
-	name = cmp.Or(name, m.config.Policy)
-	if _, err := policy.Lookup(name); err != nil {
+	named, err := m.policyNamed(cmp.Or(name, m.config.Policy))
+	if err != nil {
 		return err
 	}
-	f.policy, f.account = name, nil
+	f.policy, f.account = named, nil
 	return nil
 }
 
 // Describe fills in a file's pattern, policy, frames and faulting record.
 func (m *Manager) Describe(f *File, out *report.File) {
 	pattern := f.mix.Pattern()
-	out.Pattern, out.Policy = pattern.String(), f.policy
-	if f.policy == "auto" && pattern == detect.Looping {
-		out.Policy = "mru"
+	out.Pattern, out.Policy = pattern.String(), f.policy.name
+	if pattern == detect.Looping && !(f.policy.estimates && m.behindLRU) {
+		out.Policy = f.policy.loopOrder
 	}
-	out.AllocatedFrames = m.framesOf(f)
+	out.AllocatedFrames = m.targetOf(f)
 	record, ok := m.Record(f)
 	if !ok {
 		record = fcm.Feedback{}.Record()
@@ -80,14 +79,22 @@ func (m *Manager) Describe(f *File, out *report.File) {
 	out.FCM = report.FCM{G: record.Gain, C: record.Critical, S: record.Saturated}
 }
 
-// Record returns a file's faulting record, if it has one yet.
+// Record returns the faulting record from which a file's target was set. Before
+// the file's first epoch has ended, it sums up the feedback so far, if there is any.
 func (m *Manager) Record(f *File) (fcm.Record, bool) {
 	record := f.record
-	if s := &m.seats[f.seat]; f.seat != 0 && s.stack.Length() > 0 && (record.Frames == 0 || !m.byRecords()) {
-		record = m.feedback(s).Record()
+	if mon := &m.monitors[f.monitor]; record.Frames == 0 && f.monitor != 0 && mon.stack.Length() > 0 {
+		record = m.feedback(mon).Record()
 	}
 	return record, record.Frames > 0
 }
 
-// Restore gives a file a record that an earlier pool measured.
-func (m *Manager) Restore(f *File, r fcm.Record) { f.record = r }
+// Restore gives a file a record that an earlier pool measured. It sets the file's
+// target until the file has feedback of its own.
+func (m *Manager) Restore(f *File, r fcm.Record) {
+	if f.record = r; f.monitor != 0 {
+		m.inherit(f)
+	} else if r.Gain > 0 && m.takeoverActivity == 0 {
+		m.startMonitoring(f)
+	}
+}

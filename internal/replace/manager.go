@@ -3,11 +3,13 @@
 //
 // A resident page is in exactly one place: pinned, in the prefetch buffer, or in
 // a partition. A partition is one instance of a policy, for the pages of one
-// priority in one account. An account is what the allocator gives frames to: a
-// file, or all the files that share a policy.
+// priority in one account. An account is what the allocator gives a target to: a
+// busy file, or all the other files that share a policy.
 //
-// A victim comes from the lowest priority. Within it, scanned pages go first,
-// and then those of the account that is furthest over its quota.
+// Each epoch, feedback on every busy file (monitor.go) renews its faulting record,
+// and the records set the targets (allocate.go). When a frame is needed, the
+// targets say which account gives it up, and that account's policy says which
+// page: [Manager.Evict] lists the steps.
 package replace
 
 import (
@@ -34,6 +36,9 @@ type Trial struct {
 	Without Mechanisms
 	// ScarceReads stands in for the timing of a slow device, which a simulation lacks.
 	ScarceReads bool
+	// FreezeAfter, if positive, is the page references after which feedback changes
+	// nothing: the records and the targets stay as they are.
+	FreezeAfter int64
 }
 
 // Mechanisms is a set of the parts of policy auto, for measuring what each adds.
@@ -46,28 +51,35 @@ const (
 	Writes                          // telling written pages from read ones
 	Levels                          // telling the levels of a B-tree apart
 	Together                        // evicting the pages of a request or an extent together
+	Fallback                        // evicting in LRU order while that would have missed less
 )
 
 // Policies lists the accepted policy names.
 func Policies() []string { return policy.Names() }
 
-// Allocators lists the accepted allocator names.
+// Allocators lists the accepted allocator names, in the order of their rules.
 func Allocators() []string { return []string{"auto", "global", "mgr"} }
 
 // Manager is not safe for concurrent use.
 type Manager struct {
-	config   Config // Frames follows large changes of the capacity
-	capacity int
-	now      uint32 // counts page references, and wraps
+	config           Config // Frames follows large changes of the capacity
+	capacity         int
+	resident, pinned int
+	now              uint32 // counts page references, and wraps
 
 	table  *policy.Table
 	places []*[chunkSlots]place
 	files  numbered[File]
 
-	partitions numbered[partition]
-	byKey      map[partitionKey]*partition
-	accounts   map[accountKey]*account
-	evictions  uint64
+	partitions    numbered[partition]
+	policies      map[string]*policyType
+	defaultPolicy *policyType
+	accounts      map[accountKey]*account
+	// scanned holds the scanned pages of policies that do not resist scans, and the
+	// pages that were read ahead in vain. It evicts in MRU order, which keeps the
+	// start of a scan in case that turns out to be a loop.
+	scanned   account
+	evictions uint64
 
 	detector detect.Detector
 	windows  [detect.MaxRuns]prefetch.Window
@@ -75,6 +87,7 @@ type Manager struct {
 	unfinished
 
 	allocator
+	fallback
 	history history
 	device  device
 }
@@ -85,16 +98,25 @@ func New(c Config) (*Manager, error) {
 	if _, err := policy.Lookup(c.Policy); err != nil {
 		return nil, err
 	}
-	if !slices.Contains(Allocators(), c.Allocator) {
+	number := slices.Index(Allocators(), c.Allocator)
+	if number < 0 {
 		return nil, fmt.Errorf("unknown allocator %q: use one of %s", c.Allocator, strings.Join(Allocators(), ", "))
 	}
 	m := &Manager{
 		config: c, capacity: c.Frames,
-		table: policy.NewTable(c.Frames),
-		byKey: map[partitionKey]*partition{}, accounts: map[accountKey]*account{},
+		table:    policy.NewTable(c.Frames),
+		policies: map[string]*policyType{}, accounts: map[accountKey]*account{},
 		ahead: prefetch.NewBuffer(c.Frames, c.PageSize), device: device{scarce: c.ScarceReads},
 	}
-	m.initAllocator()
+	var err error
+	if m.defaultPolicy, err = m.policyNamed(c.Policy); err != nil {
+		return nil, err
+	}
+	if m.scanned.policy, err = m.policyNamed("mru"); err != nil {
+		return nil, err
+	}
+	m.initAllocator(rule(number))
+	m.restartFallback()
 	return m, nil
 }
 
@@ -110,6 +132,7 @@ func (m *Manager) SetCapacity(pages int) {
 		m.config.Frames = m.capacity
 		m.table.Resize(m.capacity)
 		m.ahead.Resize(m.capacity, m.config.PageSize)
+		m.restartFallback()
 	}
 }
 

@@ -121,7 +121,7 @@ func TestARecordComesBackWithItsFile(t *testing.T) {
 	}
 }
 
-func TestABusyFileWinsASeatAmongVeryMany(t *testing.T) {
+func TestABusyFileWinsAMonitorAmongVeryMany(t *testing.T) {
 	for _, allocator := range Allocators() {
 		p := newPool(t, Config{Frames: 2000, Allocator: allocator})
 		busy, random := p.AddFile(0), rand.New(rand.NewPCG(1, 1))
@@ -132,8 +132,8 @@ func TestABusyFileWinsASeatAmongVeryMany(t *testing.T) {
 				hits++
 			}
 		}
-		if busy.seat == 0 || hits < 9500 || len(p.byKey) > maxSeats {
-			t.Errorf("%s: seat %d, %d hits of 10000, %d partitions", allocator, busy.seat, hits, len(p.byKey))
+		if busy.monitor == 0 || hits < 9500 || len(p.partitions.all) > maxMonitors {
+			t.Errorf("%s: monitor %d, %d hits of 10000, %d partitions", allocator, busy.monitor, hits, len(p.partitions.all))
 		}
 	}
 }

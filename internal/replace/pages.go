@@ -39,6 +39,11 @@ func (m *Manager) policyHint(h hint.Page) policy.Hint {
 	return policy.Hint{Level: h.Level, Weight: h.Weight, Useful: h.Useful}
 }
 
+func (m *Manager) pin(p *place) {
+	p.where = pinned
+	m.pinned++
+}
+
 // admit describes a new page, and reports whether it still needs a place.
 func (m *Manager) admit(f *File, slot int32, page int64, h hint.Page) bool {
 	for int(slot) >= len(m.places)*chunkSlots {
@@ -46,10 +51,11 @@ func (m *Manager) admit(f *File, slot int32, page int64, h hint.Page) bool {
 	}
 	p := m.placeOf(slot)
 	if *p = (place{file: f.number, priority: h.Priority}); h.Pinned {
-		p.where = pinned
+		m.pin(p)
 	}
 	m.table.Put(slot, f.firstKey+uint64(page), m.policyHint(h))
 	f.resident++
+	m.resident++
 	return !h.Pinned
 }
 
@@ -60,7 +66,7 @@ func (m *Manager) Insert(a *Access, slot int32, page int64, h hint.Page) {
 		m.device.noteRandomMiss()
 	}
 	if m.admit(a.file, slot, page, h) {
-		m.enter(slot, m.passesBy(a), a.referenceTo(key))
+		m.enter(slot, m.passesBy(a), a.referenceTo(key), false)
 		m.noteEnd(a, slot, key)
 	}
 }
@@ -81,14 +87,13 @@ func (m *Manager) AheadRoom() int { return m.ahead.Room() }
 func (m *Manager) InsertWanted(f *File, slot int32, page int64, h hint.Page) {
 	f.scanning = false
 	if m.admit(f, slot, page, h) {
-		m.enter(slot, false, policy.Reference{Wanted: true})
+		m.enter(slot, false, policy.Reference{Wanted: true}, false)
 	}
 }
 
 // passesBy reports whether a request's new pages stay out of the file's policy.
-// Policy auto confines scans itself, and learns from them.
 func (m *Manager) passesBy(a *Access) bool {
-	return a.reference.Scan && m.config.Prefetch && a.file.policy != "auto"
+	return a.reference.Scan && m.config.Prefetch && !a.file.policy.resistsScans
 }
 
 // Touch notes that a request has used a resident page.
@@ -103,15 +108,21 @@ func (m *Manager) Touch(a *Access, slot int32) {
 		part := m.partitions.all[p.number]
 		if part.account == m.accountOf(a.file) {
 			// Reading the rest of a page is not a second use of it.
-			if !a.resumes || key != a.firstKey || a.file.policy != "auto" {
-				part.policy.Access(slot, a.referenceTo(key))
+			if !a.resumes || key != a.resumedKey() || !a.file.policy.resistsScans {
+				ref := a.referenceTo(key)
+				part.policy.Access(slot, ref)
+				if m.judged(part, key) {
+					m.compare(key, &ref, true)
+				}
 			}
 			m.noteEnd(a, slot, key)
 			return
 		}
 	}
+	// A page that was read ahead has cost a read, as a miss does.
+	hit := p.where == inPartition
 	m.leave(slot)
-	m.enter(slot, m.passesBy(a), a.referenceTo(key))
+	m.enter(slot, m.passesBy(a), a.referenceTo(key), hit)
 	m.noteEnd(a, slot, key)
 }
 
@@ -122,7 +133,7 @@ func (m *Manager) Rehint(slot int32, h hint.Page) {
 	var part *partition
 	if p.where == inPartition {
 		part = m.partitions.all[p.number]
-		moves = moves || h.Priority != p.priority || !part.scanned() && part.account != m.accountOf(m.files.all[p.file])
+		moves = moves || h.Priority != p.priority || part.account != &m.scanned && part.account != m.accountOf(m.files.all[p.file])
 	}
 	if moves {
 		m.leave(slot)
@@ -131,9 +142,9 @@ func (m *Manager) Rehint(slot int32, h hint.Page) {
 	m.table.SetHint(slot, now)
 	switch {
 	case moves && h.Pinned:
-		p.where = pinned
+		m.pin(p)
 	case moves:
-		m.enter(slot, false, policy.Reference{Wanted: true})
+		m.enter(slot, false, policy.Reference{Wanted: true}, true)
 	case part != nil && now != old:
 		part.policy.Change(slot, old)
 	}
@@ -143,30 +154,38 @@ func (m *Manager) Rehint(slot int32, h hint.Page) {
 func (m *Manager) Remove(slot int32) {
 	m.leave(slot)
 	m.files.all[m.placeOf(slot).file].resident--
+	m.resident--
 }
 
 // enter puts a page in the partition for its file, or in that for scanned pages.
-func (m *Manager) enter(slot int32, scanned bool, ref policy.Reference) {
+// It is a hit if it comes from another partition, and has cost no read.
+func (m *Manager) enter(slot int32, scanned bool, ref policy.Reference, hit bool) {
 	p := m.placeOf(slot)
-	var owner *account
+	owner := &m.scanned
 	if !scanned {
 		owner = m.accountOf(m.files.all[p.file])
 	}
 	part := m.partitionFor(owner, p.priority)
 	p.where, p.number = inPartition, part.number
-	part.count(1)
+	key := m.table.Key(slot)
+	if m.judged(part, key) {
+		m.compare(key, &ref, hit)
+	}
+	m.count(part, key, 1)
 	part.policy.Insert(slot, ref)
 }
 
 func (m *Manager) leave(slot int32) {
 	p := m.placeOf(slot)
 	switch p.where {
+	case pinned:
+		m.pinned--
 	case inAhead:
 		m.ahead.Remove(prefetch.Ticket(p.number))
 	case inPartition:
 		part := m.partitions.all[p.number]
 		part.policy.Remove(slot)
-		part.count(-1)
+		m.count(part, m.table.Key(slot), -1)
 	}
 	p.where = nowhere
 }
@@ -180,7 +199,7 @@ func (m *Manager) retireAbandoned(pages int64) {
 			return
 		}
 		m.leave(slot)
-		m.enter(slot, true, policy.Reference{})
+		m.enter(slot, true, policy.Reference{}, true)
 	}
 }
 
@@ -195,6 +214,6 @@ func (m *Manager) Passing(slot int32) bool {
 		return false
 	}
 	part := m.partitions.all[p.number]
-	judge, ok := part.policy.(interface{ Passing(policy.Slot) bool })
-	return part.scanned() || ok && judge.Passing(slot)
+	judge, ok := part.policy.(policy.ScanResistant)
+	return part.account == &m.scanned || ok && judge.Passing(slot)
 }

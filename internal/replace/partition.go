@@ -2,177 +2,128 @@ package replace
 
 import (
 	"cmp"
-	"math"
 	"slices"
 
+	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/policy"
 )
 
-type accountKey struct {
-	policy string
-	seat   uint8 // 0 for the account that files share
+// policyType is a registered policy, with the optional interfaces that it has.
+type policyType struct {
+	name         string
+	factory      policy.Factory
+	estimates    bool
+	resistsScans bool
+	crossesFiles bool
+	loopOrder    string
 }
 
-// account is what the allocator gives frames to.
+func (m *Manager) policyNamed(name string) (*policyType, error) {
+	if t := m.policies[name]; t != nil {
+		return t, nil
+	}
+	factory, err := policy.Lookup(name)
+	if err != nil {
+		return nil, err
+	}
+	t, instance := &policyType{name: name, factory: factory, loopOrder: name}, factory(m.table)
+	_, t.estimates = instance.(policy.Estimator)
+	_, t.resistsScans = instance.(policy.ScanResistant)
+	_, t.crossesFiles = instance.(policy.CrossFile)
+	if aware, ok := instance.(policy.LoopAware); ok {
+		t.loopOrder = aware.LoopOrder()
+	}
+	m.policies[name] = t
+	return t, nil
+}
+
+type accountKey struct {
+	policy  *policyType
+	monitor uint8 // 0 for the account that files share
+}
+
+// account is what the allocator gives a target to.
 type account struct {
 	accountKey
-	resident, quota int
-	latest          *partition // saves a lookup for each new page
-}
-
-type partitionKey struct {
-	account  *account // nil for scanned pages
-	priority uint8
+	resident, target int
+	partitions       []*partition // one for each priority in use
 }
 
 // partition holds pages that compete on equal terms.
 type partition struct {
-	partitionKey
-	policy   policy.Policy
-	number   int32
-	resident int
-	triedIn  uint64 // the eviction in which it last had nothing to give
+	account   *account
+	priority  uint8
+	policy    policy.Policy
+	estimator policy.Estimator // the same instance, or nil
+	number    int32
+	resident  int
+	triedIn   uint64 // the eviction in which it last had nothing to give
 }
-
-func (p *partition) scanned() bool { return p.account == nil }
-
-func (p *partition) count(pages int) {
-	if p.resident += pages; !p.scanned() {
-		p.account.resident += pages
-	}
-}
-
-// sharesOneOrder reports whether a policy compares pages across files itself.
-// Quotas would only overrule it.
-func sharesOneOrder(name string) bool { return name == "auto" || name == "level" || name == "priority" }
 
 func (m *Manager) accountOf(f *File) *account {
 	if f.account == nil {
-		key := accountKey{policy: f.policy}
-		if m.byRecords() || m.config.Allocator == "auto" && !sharesOneOrder(f.policy) {
-			key.seat = f.seat
-		}
-		f.account = m.accountFor(key)
+		m.findAccount(f)
 	}
 	return f.account
+}
+
+func (m *Manager) findAccount(f *File) {
+	key := accountKey{policy: f.policy}
+	if m.rule == byRatio || m.rule == byThreshold && !f.policy.crossesFiles {
+		key.monitor = f.monitor
+	}
+	f.account = m.accountFor(key)
+}
+
+func (m *Manager) accountOfMonitor(mon *monitor) *account {
+	if mon.file == nil {
+		return m.accountFor(accountKey{policy: m.defaultPolicy})
+	}
+	return m.accountOf(mon.file)
 }
 
 func (m *Manager) accountFor(key accountKey) *account {
 	a := m.accounts[key]
 	if a == nil {
-		a = &account{accountKey: key, quota: m.transientShare()}
+		a = &account{accountKey: key, target: m.transientShare()}
 		m.accounts[key] = a
 	}
 	return a
 }
 
 func (m *Manager) partitionFor(owner *account, priority uint8) *partition {
-	if owner != nil && owner.latest != nil && owner.latest.priority == priority {
-		return owner.latest
-	}
-	key := partitionKey{owner, priority}
-	part := m.byKey[key]
-	if part == nil {
-		name := "mru" // keeps the start of a scan, in case it turns out to be a loop
-		if owner != nil {
-			name = owner.policy
+	for _, part := range owner.partitions {
+		if part.priority == priority {
+			return part
 		}
-		factory, _ := policy.Lookup(name) // checked when the name was given
-		part = &partition{partitionKey: key, policy: factory(m.table)}
-		part.number = m.partitions.add(part)
-		m.byKey[key] = part
 	}
-	if owner != nil {
-		owner.latest = part
-	}
+	part := &partition{account: owner, priority: priority, policy: owner.policy.factory(m.table)}
+	part.estimator, _ = part.policy.(policy.Estimator)
+	part.number = m.partitions.add(part)
+	owner.partitions = append(owner.partitions, part)
 	return part
 }
 
-// dropEmptyPartitions keeps the search for a victim short. The last few stay, so
-// that a steady load allocates nothing.
+// count notes that a page has entered a partition, or with -1 that it has left.
+func (m *Manager) count(part *partition, key uint64, pages int) {
+	part.resident += pages
+	part.account.resident += pages
+	if m.judged(part, key) {
+		m.baseline.Count(pages)
+	}
+}
+
+// dropEmptyPartitions keeps the search for a victim short. Those of normal
+// priority stay, so that a steady load allocates nothing, and an estimator keeps
+// its claim for pages that have left.
 func (m *Manager) dropEmptyPartitions() {
 	for _, part := range m.partitions.all {
-		if part != nil && part.resident == 0 && len(m.byKey) > 8 {
-			if !part.scanned() {
-				part.account.latest = nil
-			}
-			delete(m.byKey, part.partitionKey)
+		if part != nil && part.resident == 0 && part.priority != hint.Normal {
+			owner := part.account
+			owner.partitions = slices.DeleteFunc(owner.partitions, func(p *partition) bool { return p == part })
 			m.partitions.remove(part.number)
 		}
 	}
-}
-
-// Evict removes and returns the page that should leave, of those that can
-// accepts. The needy file may be nil. Any page but a pinned one may be chosen in
-// the end, so a file of the lowest priority still gets the frames for a request.
-func (m *Manager) Evict(needy *File, can func(slot int32) bool) (int32, bool) {
-	u := &m.unfinished
-	if u.can = can; u.spare == nil {
-		u.spare = func(slot int32) bool { return !m.placeOf(slot).unfinished && u.can(slot) }
-	}
-	need := policy.Need{Scan: needy != nil && needy.scanning, Extent: 1, Can: u.spare}
-	if m.config.Prefetch && m.uses(Together) {
-		need.Extent = m.ahead.LargestWindow() / 2
-	}
-	slot := m.evictFromPartitions(needy, need)
-	if slot == 0 {
-		need.Can = can
-		slot = m.evictFromPartitions(needy, need)
-	}
-	if slot == 0 {
-		var ok bool
-		if slot, ok = m.ahead.Newest(can); !ok {
-			return 0, false
-		}
-	}
-	m.Remove(slot)
-	return slot, true
-}
-
-func (m *Manager) evictFromPartitions(needy *File, need policy.Need) int32 {
-	m.evictions++
-	var wanting *account
-	if needy != nil {
-		wanting = needy.account
-	}
-	for {
-		var chosen *partition
-		var chosenExcess int
-		for _, part := range m.partitions.all {
-			if part == nil || part.resident == 0 || part.triedIn == m.evictions {
-				continue
-			}
-			excess := part.excess(wanting, need.Scan)
-			if chosen == nil || part.priority < chosen.priority || part.priority == chosen.priority && excess > chosenExcess {
-				chosen, chosenExcess = part, excess
-			}
-		}
-		if chosen == nil {
-			return 0
-		}
-		if slot := chosen.policy.Evict(need); slot != 0 {
-			chosen.count(-1)
-			m.placeOf(slot).where = nowhere
-			return slot
-		}
-		chosen.triedIn = m.evictions
-	}
-}
-
-// excess is how far a partition's account would be over its quota once the
-// wanting account has its frame.
-func (p *partition) excess(wanting *account, forScan bool) int {
-	if p.scanned() {
-		return math.MaxInt
-	}
-	excess := p.account.resident - p.account.quota
-	if p.account == wanting {
-		excess++
-		if forScan && wanting.policy == "auto" && p.resident > 2*maxUnfinished {
-			return math.MaxInt - 1 // its scanned pages are in here
-		}
-	}
-	return excess
 }
 
 // Hottest yields the pages in partitions and the pinned ones, roughly the most

@@ -11,6 +11,10 @@ import (
 // is one unit: all of it is needed, or none.
 const smallRequestBytes = 64 << 10
 
+// A run is a scan once it has covered this part of the pool. Until then it can
+// displace too little to matter.
+const scanFraction = 128
+
 // Request is one read or write, in pages.
 type Request struct {
 	Stream                  uint32
@@ -31,6 +35,28 @@ type Access struct {
 	small             bool
 	partial, resumes  bool
 	endsFile          bool
+	backward, sparse  bool
+}
+
+// InDenseRun reports whether the request is part of a scan or a loop that can be
+// read ahead of, in either direction.
+func (a *Access) InDenseRun() bool { return a.reference.Pattern.InRun() && !a.sparse }
+
+// resumedKey is the page with which the request goes on from its run's last.
+func (a *Access) resumedKey() uint64 {
+	if a.backward {
+		return a.lastKey
+	}
+	return a.firstKey
+}
+
+// stopsIn reports whether the run's next request may want the rest of a page.
+// Where a request starts within its first page is not known.
+func (a *Access) stopsIn(key uint64) bool {
+	if a.backward {
+		return key == a.firstKey
+	}
+	return a.partial && key == a.lastKey
 }
 
 // Begin notes a request. Touch or Insert must follow for each of its pages,
@@ -42,15 +68,15 @@ func (m *Manager) Begin(f *File, r Request) Access {
 	switch {
 	case r.Advice == hint.Random:
 		seen.Pattern = detect.Random
-	case r.Advice == hint.Sequential && !seen.Pattern.InRun():
-		seen.Pattern = detect.Sequential
+	case r.Advice == hint.Sequential:
+		seen.Pattern, seen.Sparse = max(seen.Pattern, detect.Sequential), false
 	}
 	f.mix.Add(seen.Pattern)
 	a := Access{
 		file: f, firstKey: f.firstKey + uint64(r.First), lastKey: f.firstKey + uint64(r.First+r.Count-1),
 		small:    r.Count*int64(m.config.PageSize) <= smallRequestBytes && m.uses(Together),
-		endsFile: r.First+r.Count >= r.FilePages,
-		partial:  r.Partial, resumes: seen.Resumes && seen.Pattern.InRun(),
+		endsFile: r.First+r.Count >= r.FilePages, backward: seen.Backward, sparse: seen.Sparse,
+		partial: r.Partial, resumes: seen.Resumes && seen.Pattern.InRun(),
 	}
 	if r.Advice != hint.NoReuse {
 		m.measure(f, &r)
@@ -65,14 +91,13 @@ func (m *Manager) Begin(f *File, r Request) Access {
 }
 
 func (m *Manager) referenceFor(f *File, r *Request, seen *detect.Result) policy.Reference {
-	ref := policy.Reference{Write: r.Write && m.uses(Writes), Group: m.groupOf(f)}
+	ref := policy.Reference{Write: r.Write && m.uses(Writes), Group: m.groupOf(f), ByRecency: m.behindLRU}
 	if !m.uses(Runs) {
 		return ref
 	}
 	ref.Pattern = seen.Pattern
-	ref.Cheap = m.device.scarce && m.config.Prefetch && seen.Pattern.InRun()
-	// Until a run has covered this much, it can displace too little to matter.
-	long := seen.Length > int64(m.capacity/128) || r.Advice == hint.Sequential
+	ref.Cheap = m.device.scarce && m.config.Prefetch && seen.Pattern.InRun() && !seen.Sparse
+	long := seen.Length > int64(m.capacity/scanFraction) || r.Advice == hint.Sequential
 	ref.Scan = seen.Pattern == detect.Sequential && long && !r.Write && m.uses(Scans)
 	return ref
 }
@@ -82,24 +107,33 @@ func (m *Manager) planAhead(f *File, r *Request, seen *detect.Result) (first, co
 	if seen.Started {
 		*window = prefetch.Window{}
 	}
-	if r.Write || !seen.Pattern.InRun() {
+	if r.Write || !seen.Pattern.InRun() || seen.Sparse {
 		return 0, 0
 	}
 	progress := prefetch.Progress{
 		Next: r.First + r.Count, Request: r.Count, Length: seen.Length, Expected: seen.LoopEnd, End: r.FilePages,
 	}
+	if seen.Backward {
+		progress.Next, progress.End, progress.Expected = detect.Mirror(r.First), detect.Mirror(0), 0
+		if seen.Pattern == detect.Looping {
+			progress.Expected = detect.Mirror(seen.LoopEnd)
+		}
+	}
 	largest := int64(m.ahead.LargestWindow())
 	switch r.Advice {
 	case hint.Sequential:
-		progress.Expected = r.FilePages
+		progress.Expected = progress.End
 	case hint.NoReuse: // these pages must fit in the pool's few spare frames
 		largest = min(largest, int64(4*smallRequestBytes/m.config.PageSize))
 	}
 	if m.device.contended() {
-		largest = min(largest, int64(politeWindowBytes/m.config.PageSize))
+		largest = min(largest, int64(contendedWindowBytes/m.config.PageSize))
 	}
 	if first, count = window.Advance(progress, f.yield, largest, int64(m.ahead.Room())); count > 0 {
 		m.device.noteWindow()
+		if seen.Backward {
+			first = detect.Mirror(first + count)
+		}
 	}
 	return first, count
 }

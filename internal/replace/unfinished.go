@@ -1,10 +1,11 @@
 package replace
 
+// maxUnfinished is the runs of small requests that can be under way at once.
 const maxUnfinished = 8
 
 // unfinished holds the pages in which the latest requests ended. The next small
 // read or append wants the rest, and evicting the newest page of a run would
-// make each of them a miss. Policies other than auto are left to their own order.
+// make each of them a miss. A policy that does not resist scans keeps its own order.
 type unfinished struct {
 	slots [maxUnfinished]int32
 	next  int
@@ -14,7 +15,7 @@ type unfinished struct {
 
 func (m *Manager) noteEnd(a *Access, slot int32, key uint64) {
 	p := m.placeOf(slot)
-	hold := a.partial && key == a.lastKey && a.reference.Pattern.InRun() && (a.file.policy == "auto" || m.passesBy(a))
+	hold := a.reference.Pattern.InRun() && a.stopsIn(key) && (a.file.policy.resistsScans || m.passesBy(a))
 	if hold && !p.unfinished {
 		u := &m.unfinished
 		if old := u.slots[u.next]; old != 0 {

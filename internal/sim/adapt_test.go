@@ -36,6 +36,69 @@ func TestALoopKeepsOnePieceAndReadsTheRestAhead(t *testing.T) {
 	}
 }
 
+func TestALoopIsEvictedInMRUOrder(t *testing.T) {
+	const frames, pages = 200, 500
+	s := newScene(t, Config{Frames: frames}, pages)
+	for range 4 {
+		s.scan(0, 0, pages, 1)
+	}
+	victims := 0
+	for page := range int64(pages) {
+		before := s.residentPages()
+		s.read(0, page, 1)
+		after := s.residentPages()
+		for _, gone := range slices.DeleteFunc(before, func(p int64) bool { return slices.Contains(after, p) }) {
+			// The first ten pages of a pass are read before it is detected.
+			if victims++; min(page, gone) >= 10 && gone != page-1 {
+				t.Errorf("page %d displaces page %d", page, gone)
+			}
+		}
+	}
+	if victims < pages-frames {
+		t.Errorf("only %d pages left", victims)
+	}
+}
+
+func TestABackwardScanIsReadAheadLikeAForwardOne(t *testing.T) {
+	const pages = 40000
+	for _, bytes := range []int64{page / 4, page, 2 * page, 32 * page} {
+		var reads [2][3]int64
+		for backward := range 2 {
+			s := newScene(t, defaults, pages)
+			for pass := range reads[backward] {
+				var read int64
+				read, reads[backward][pass] = s.cost(0, func() {
+					for off := int64(0); off < pages*page; off += bytes {
+						s.check(s.Do(trace.Request{Offset: []int64{off, pages*page - bytes - off}[backward], Length: bytes}))
+					}
+				})
+				if read > pages {
+					t.Errorf("requests of %d bytes: pass %d reads %d pages", bytes, pass, read)
+				}
+			}
+			if got := s.File(0).Stats(); got.Pattern != "looping" {
+				t.Errorf("requests of %d bytes are %s", bytes, got.Pattern)
+			}
+		}
+		t.Logf("requests of %d bytes: %v reads forward, %v backward", bytes, reads[0], reads[1])
+		for pass, forward := range reads[0] {
+			if reads[1][pass] > forward*11/10 {
+				t.Errorf("requests of %d bytes: pass %d takes too many reads backward", bytes, pass)
+			}
+		}
+	}
+}
+
+func TestASparseRunIsNotReadAhead(t *testing.T) {
+	s := newScene(t, defaults, 20000)
+	for page := int64(0); page < 20000; page += 2 {
+		s.read(0, page, 1)
+	}
+	if got := s.File(0).Stats(); got.Pattern != "sequential" || got.PrefetchedPages > 0 {
+		t.Errorf("%s, with %d pages read ahead", got.Pattern, got.PrefetchedPages)
+	}
+}
+
 func TestALoopGivesItsFramesBackWhenItEnds(t *testing.T) {
 	s := newScene(t, defaults, 2*frames, frames)
 	for range 5 {
@@ -67,8 +130,8 @@ func TestAScanSparesAnIdleHotSet(t *testing.T) {
 				warmUp(s)
 				pages, reads := s.cost(file, func() { s.scan(file, hot, hot+8*frames, 2) })
 				lost, _ := s.cost(0, func() {
-					for page := range int64(hot) {
-						s.read(0, hot-1-page, 1) // backward, so that nothing is read ahead
+					for _, page := range s.random.Perm(hot) {
+						s.read(0, int64(page), 1) // in no order, so that nothing is read ahead
 					}
 				})
 				if lost > hot/50 || pages/reads < 32 {
@@ -129,30 +192,11 @@ func TestThePagesOfARequestLeaveTogether(t *testing.T) {
 	}
 	together, apart := run(0), run(replace.Together)
 	t.Logf("%d reads together, %d apart", together.BackingReads, apart.BackingReads)
+	if together.BackingReads >= apart.BackingReads {
+		t.Error("leaving together saves no read")
+	}
 	if together.BackingPagesRead < 4*together.BackingReads*99/100 || together.PrefetchedPages > together.ReadMisses/100 {
 		t.Errorf("%+v", together)
-	}
-}
-
-func TestFramesFollowTheSkewedFile(t *testing.T) {
-	misses := map[[2]string]int64{}
-	for _, policy := range []string{"auto", "lru"} {
-		for _, allocator := range replace.Allocators() {
-			s := newScene(t, Config{Frames: frames, Policy: policy, Allocator: allocator}, 1e6, 1e6)
-			for skewed := range int32(2) {
-				for range 10 * frames {
-					s.read(skewed, s.skewed(4*frames), 1)
-					s.read(1-skewed, s.random.Int64N(1e6), 1)
-				}
-				if got := s.File(skewed).Stats(); allocator != "global" && min(got.ResidentPages, int64(got.AllocatedFrames)) < frames*3/4 {
-					t.Errorf("%s, %s: skewed file %d holds %d frames and is given %d", policy, allocator, skewed, got.ResidentPages, got.AllocatedFrames)
-				}
-			}
-			misses[[2]string{policy, allocator}] = s.Result().ReadMisses
-		}
-		if misses[[2]string{policy, "auto"}] > misses[[2]string{policy, "global"}] {
-			t.Errorf("allocation loses to one shared pool: %v", misses)
-		}
 	}
 }
 

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -54,10 +53,7 @@ func (s *scene) scan(file int32, first, end, step int64) {
 	}
 }
 
-// skewed draws from [0, n): the k-th hottest with a chance of about 1/k, scattered.
-func (s *scene) skewed(n int64) int64 {
-	return int64(math.Pow(float64(n), s.random.Float64())) * 2654435761 % n
-}
+func (s *scene) skewed(n int64) int64 { return skewed(s.random, n) }
 
 // cost returns the pages and the reads that work takes from a file's store.
 func (s *scene) cost(file int32, work func()) (pages, reads int64) {

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"encoding/csv"
 	"math"
 	"os"
@@ -12,7 +13,13 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/replace"
 )
 
-// referenceRow is a line of reference.csv, in the folder DBCACHEFS_TRACES.
+// ownTraces are the project's. DBCACHEFS_TRACES names another folder, and asks for
+// the long forms of these tests.
+const ownTraces = "../../testdata/traces"
+
+func otherTraces() string { return os.Getenv("DBCACHEFS_TRACES") }
+
+// referenceRow is a line of a folder's reference.csv.
 type referenceRow struct {
 	name     string
 	database bool
@@ -21,10 +28,7 @@ type referenceRow struct {
 }
 
 func referenceRows(t *testing.T) (rows []referenceRow) {
-	dir := os.Getenv("DBCACHEFS_TRACES")
-	if dir == "" {
-		t.Skip("DBCACHEFS_TRACES is not set")
-	}
+	dir := cmp.Or(otherTraces(), ownTraces)
 	text, err := os.ReadFile(filepath.Join(dir, "reference.csv"))
 	if err != nil {
 		t.Fatal(err)
@@ -79,7 +83,10 @@ func (m *geometricMean) add(a, b int64) {
 func (m *geometricMean) value() float64 { return math.Exp(m.logs / m.count) }
 
 func TestTraceLRUAndOptimumAreExact(t *testing.T) {
-	for _, row := range referenceRows(t) {
+	for i, row := range referenceRows(t) {
+		if otherTraces() == "" && i%3 != 0 {
+			continue // one size of each trace
+		}
 		n := row.numbers
 		lru := row.run(t, Config{Policy: "lru", Allocator: "global"})
 		best, err := Optimal(int(n["frames"]), int(n["page_size"]), row.trace.Requests())
@@ -91,24 +98,32 @@ func TestTraceLRUAndOptimumAreExact(t *testing.T) {
 
 func TestTraceDefaults(t *testing.T) {
 	var score geometricMean
+	// The database traces alone must do better, as auto's lead is on those.
+	bound := 0.935
 	for _, row := range referenceRows(t) {
 		plain, ahead := row.run(t, Config{}), row.run(t, Config{Prefetch: true})
+		if !row.database {
+			bound = 0.955
+		}
 		score.add(plain.ReadMisses, row.bestPublished())
 		ofLRU := float64(plain.ReadMisses) / float64(row.numbers["lru"])
 		extra := float64(ahead.BackingPagesRead) / float64(plain.BackingPagesRead)
 		t.Logf("%-14s %6d frames: %6d misses, %.3f of the best published, %.3f of LRU; %.3f as many pages with prefetch",
 			row.name, row.numbers["frames"], plain.ReadMisses, float64(plain.ReadMisses)/float64(row.bestPublished()), ofLRU, extra)
-		if ofLRU > 1.10 || row.database && extra > 1.05 {
+		if ofLRU > 1.05 || row.database && extra > 1.05 {
 			t.Errorf("%s at %d frames is out of bounds", row.name, row.numbers["frames"])
 		}
 	}
-	if t.Logf("score %.3f", score.value()); score.value() >= 1 {
-		t.Error("the defaults do not beat the best published policy of each row")
+	if t.Logf("score %.4f", score.value()); score.value() > bound {
+		t.Errorf("the score is over %.3f", bound)
 	}
 }
 
 // TestTraceMechanisms measures the tables of docs/adaptive.md and docs/policies.md.
 func TestTraceMechanisms(t *testing.T) {
+	if otherTraces() == "" {
+		t.Skip("a measurement of some minutes: set DBCACHEFS_TRACES to take it")
+	}
 	rows := referenceRows(t)
 	without := func(m replace.Mechanisms) Config { return Config{Trial: replace.Trial{Without: m}} }
 	scores := map[string]float64{}
@@ -122,6 +137,7 @@ func TestTraceMechanisms(t *testing.T) {
 		{"without runs", without(replace.Runs)},
 		{"without scans", without(replace.Scans)},
 		{"without writes", without(replace.Writes)},
+		{"without fallback", without(replace.Fallback)},
 		{"prefetch", Config{Prefetch: true}},
 		{"prefetch, apart", Config{Prefetch: true, Trial: replace.Trial{Without: replace.Together}}},
 		{"prefetch, scarce", Config{Prefetch: true, Trial: replace.Trial{ScarceReads: true}}},
@@ -135,19 +151,21 @@ func TestTraceMechanisms(t *testing.T) {
 		{"clock/global", Config{Policy: "clock", Allocator: "global"}},
 		{"mru/global", Config{Policy: "mru", Allocator: "global"}},
 	} {
-		var all, databases, reads geometricMean
-		for _, row := range rows {
-			counts := row.run(t, variant.Config)
-			if all.add(counts.BackingPagesRead, row.bestPublished()); row.database {
-				databases.add(counts.BackingPagesRead, row.bestPublished())
-				reads.add(counts.BackingReads, row.bestPublished())
+		t.Run(variant.name, func(t *testing.T) {
+			var all, databases, reads geometricMean
+			for _, row := range rows {
+				counts := row.run(t, variant.Config)
+				if all.add(counts.BackingPagesRead, row.bestPublished()); row.database {
+					databases.add(counts.BackingPagesRead, row.bestPublished())
+					reads.add(counts.BackingReads, row.bestPublished())
+				}
 			}
-		}
-		scores[variant.name] = all.value()
-		t.Logf("%-17s pages: all %.3f, databases %.3f; reads: databases %.3f", variant.name, all.value(), databases.value(), reads.value())
+			scores[variant.name] = all.value()
+			t.Logf("%-17s pages: all %.3f, databases %.3f; reads: databases %.3f", variant.name, all.value(), databases.value(), reads.value())
+		})
 	}
 	for _, policy := range []string{"auto", "lru", "lirs", "tinylfu"} {
-		if scores[policy+"/auto"] > scores[policy+"/global"] {
+		if global, measured := scores[policy+"/global"]; measured && scores[policy+"/auto"] > global {
 			t.Errorf("under %s, allocation loses to one shared pool", policy)
 		}
 	}

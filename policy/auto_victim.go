@@ -1,0 +1,185 @@
+package policy
+
+import "cmp"
+
+// This file is auto's choice among the pages of one instance.
+
+// Losses that put a page ahead of all others, in any file.
+const (
+	neighbourLoss = -2
+	scanLoss      = -1
+)
+
+// choose finds the page that should leave:
+//
+//  1. A neighbour of the last victim, since half a request saves no read.
+//  2. For a one-time scan, the newest scanned page, whatever it might be worth.
+//  3. The least of the classes' offers.
+func (p *auto) choose(n *Need) offer {
+	l := p.learner
+	if p.leaving.Len() > 0 {
+		if s := p.leaving.Oldest(p.t, n.Can); s != 0 {
+			return offer{s, neighbourLoss}
+		}
+	}
+	if n.Scan && !n.ByRecency && l.scanCredit == 0 && int(l.scans) < len(p.lists) {
+		if s := p.lists[l.scans].Newest(p.t, n.Can); s != 0 {
+			return offer{s, scanLoss}
+		}
+	}
+	if p.seenAt == l.now && p.byRecency == n.ByRecency {
+		if p.best.slot == 0 {
+			p.best = p.leastOffer(n.Can)
+		}
+		if p.best.slot != 0 {
+			return p.best
+		}
+	}
+	p.seenAt, p.byRecency = l.now, n.ByRecency
+	for id := range p.classes {
+		p.least.set(id, p.offerOf(id, func(Slot) bool { return true }).worth)
+	}
+	p.best = p.leastOffer(n.Can)
+	return p.best
+}
+
+func (p *auto) NextLoss(n Need) (float32, bool) {
+	o := p.choose(&n)
+	return o.worth, o.slot != 0
+}
+
+func (p *auto) Evict(n Need) Slot {
+	o := p.choose(&n)
+	if o.slot != 0 && !n.Can(o.slot) { // it could when it was offered
+		p.best = offer{}
+		o = p.choose(&n)
+	}
+	if o.slot == 0 {
+		return 0
+	}
+	page := p.t.at(o.slot)
+	if page.state&leaving == 0 {
+		p.condemnNeighbours(o.slot, n.Extent)
+	}
+	p.unlink(o.slot)
+	// The first page of a request speaks for the others.
+	if page.state&follows != 0 {
+		p.learner.abandon(page.trail)
+	} else {
+		p.learner.remember(page)
+	}
+	return o.slot
+}
+
+// leastOffer checks the class that seems cheapest, until one turns out to be so.
+func (p *auto) leastOffer(can func(Slot) bool) offer {
+	for {
+		id, least := p.least.least()
+		if least == priceless {
+			return offer{}
+		}
+		o := p.offerOf(id, can)
+		if p.least.set(id, o.worth); o.worth <= least {
+			return o
+		}
+	}
+}
+
+// offerOf returns the page that a class would give up.
+func (p *auto) offerOf(id int, can func(Slot) bool) offer {
+	list, c := &p.lists[id], p.learner.classes[id]
+	oldest := list.Oldest(p.t, can)
+	switch {
+	case oldest == 0:
+		return offer{worth: priceless}
+	case p.byRecency:
+		return offer{oldest, recency(p.learner.now - p.t.at(oldest).stamp)}
+	case c.kind == loopKind:
+		return p.offerOfLoop(c, list.Newest(p.t, can), oldest)
+	}
+	newest := list.Newest(p.t, can)
+	young, old := p.binOf(newest), p.binOf(oldest)
+	best, bin := oldest, old
+	if c.worth[young] < c.worth[old] || c.worth[young] == c.worth[old] && c.kind.readInRun() {
+		best, bin = newest, young
+	}
+	trough := bin
+	for between := young + 1; between < old; between++ {
+		if c.worth[between] < c.worth[trough] {
+			trough = between
+		}
+	}
+	if trough != bin {
+		if s := p.seek(id, trough); can(s) && c.worth[p.binOf(s)] < c.worth[bin] {
+			best, bin = s, p.binOf(s)
+		}
+	}
+	return offer{best, c.worth[bin]}
+}
+
+func (*auto) LoopOrder() string { return "mru" }
+
+// offerOfLoop is the MRU rule: a loop gives up the page that it read last, which
+// it will need latest. The one exception is a page that the loop has failed to
+// come back for, so that a loop which has ended or moved frees its frames.
+func (p *auto) offerOfLoop(c *class, newest, oldest Slot) offer {
+	young, old := p.binOf(newest), p.binOf(oldest)
+	if overdue := old >= int(c.pace)+paceBins; overdue && c.worth[old] < c.worth[young] {
+		return offer{oldest, c.worth[old]}
+	}
+	return offer{newest, c.worth[young]}
+}
+
+// recency stands in for worth where pages must leave in LRU order.
+func recency(age uint32) float32 { return 1 / (1 + float32(age)) }
+
+func (p *auto) binOf(s Slot) int { return p.learner.binOf(p.t.at(s).stamp) }
+
+// seek moves a class's finger towards the newest page that is at least as old as
+// a bin, which lies between the ends.
+func (p *auto) seek(id, bin int) Slot {
+	const steps = 128 // bounds the time of one eviction; the next goes on from there
+	s, limit := cmp.Or(p.fingers[id], p.lists[id].newest), p.learner.endOf(bin)
+	for range steps {
+		page := p.t.at(s)
+		if page.stamp >= limit && page.older != 0 {
+			s = page.older
+		} else if page.newer != 0 && p.t.at(page.newer).stamp < limit {
+			s = page.newer
+		} else {
+			break
+		}
+	}
+	p.fingers[id] = s
+	return s
+}
+
+// condemnNeighbours makes the rest of a victim's request leave next. In a run it
+// takes a whole extent, so that what stays and what must be read again both lie
+// in large pieces.
+func (p *auto) condemnNeighbours(victim Slot, extent int) {
+	page := p.t.at(victim)
+	if !p.kindOf(victim).readInRun() {
+		extent = 1
+	}
+	// Each request of a backward run lies before the last, at twice its length
+	// from that one's end.
+	reach := int64(2 * extent)
+	joined := func(older, newer *node) bool {
+		step := int64(newer.key - older.key)
+		return step == 1 && (extent > 1 || newer.state&follows != 0) || extent > 1 && step < 0 && step > -reach
+	}
+	condemn := func(s Slot) *node {
+		p.unlink(s)
+		p.leaving.Push(p.t, s)
+		p.t.at(s).state |= leaving
+		extent--
+		return p.t.at(s)
+	}
+	for edge := page; page.older != 0 && joined(p.t.at(page.older), edge); {
+		edge = condemn(page.older)
+	}
+	for edge := page; page.newer != 0 && joined(edge, p.t.at(page.newer)); {
+		edge = condemn(page.newer)
+	}
+}
