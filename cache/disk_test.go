@@ -101,6 +101,18 @@ func TestWrittenPagesKeepTheirPlaceOnTheDiskAndOthersStayOff(t *testing.T) {
 	}
 }
 
+func TestLargeReadOfScatteredPagesComesFromTheDisk(t *testing.T) {
+	d := newDiskRig(t, nil)
+	d.pass()
+	for _, page := range rand.New(rand.NewPCG(2, 2)).Perm(diskFileBytes / 4096) {
+		rig.Check(t, errors.Join(d.write(int64(page)*4096, rig.Random(uint64(page), 4096)), d.Flush()))
+	}
+	d.restart(func() { d.config.Size = 16 << 20 })
+	if rig.Check(t, d.checkWhole()); d.Counters().BackingReads != 0 {
+		t.Errorf("%d reads of the store, with %+v", d.Counters().BackingReads, d.pool.Stats().DiskCache)
+	}
+}
+
 func TestNeighbourThatIsWrittenDuringItsFetchStaysOffTheDisk(t *testing.T) {
 	d := newDiskRig(t, nil)
 	const neighbour = 40 * 4096

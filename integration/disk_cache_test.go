@@ -146,6 +146,7 @@ func TestDiskCacheSparesTheVolumeAlsoAfterARestart(t *testing.T) {
 	if stats := m.Stats(); stats.BackingReads > cold || stats.DiskCache.Hits == 0 || stats.DiskCache.WrittenBytes == 0 {
 		t.Errorf("the volume saw %d reads; the mount counts %d, and %+v", cold, stats.BackingReads, stats.DiskCache)
 	}
+	expectMemoryBound(t, m.Mount, 0)
 	m.Unmount()
 	for name, mode := range map[string]uint32{"": 0o700, "/dbcachefs.pages": 0o600, "/dbcachefs.index": 0o600} {
 		expectSame(t, "the mode of cache"+name, lstatPath(t, dir+name).Mode&0o777, mode)
@@ -232,6 +233,17 @@ func TestFaultOfTheDiskCacheCostsOneWarning(t *testing.T) {
 		"full": func(t *testing.T, disk *rig.Loop) {
 			rig.Run(t, "fallocate", "-l", "40M", disk.Dir+"/other")
 			newDiskMount(t, rig.Runner{}, disk.Dir, 2<<20).expectOneWarning("without the disk cache.*no space")
+		},
+		"frozen": func(t *testing.T, disk *rig.Loop) {
+			if !rig.Soak() {
+				t.Skip("the mount waits 10 s for the disk")
+			}
+			thaw := disk.Freeze()
+			defer thaw()
+			m := newDiskMount(t, rig.Runner{}, disk.Dir, 2<<20)
+			m.lookups(100)
+			thaw()
+			m.expectOneWarning("without the disk cache.*does not answer")
 		},
 		"failing": func(t *testing.T, disk *rig.Loop) {
 			m := newDiskMount(t, rig.Runner{}, disk.Dir, 8<<20)

@@ -57,6 +57,7 @@ const (
 	// safe, as the ghosts cover so few misses.
 	loopPasses, shortLoopTravel = 2, 4
 	// One page in unpaidEvery enters unpaid, or a disk without hits could never earn any.
+	// They enter a segment at a time, since scattered pages of a loop spare no read.
 	unpaidEvery = 32
 	// The disk has room again when this fraction of it is free: more than evicting a segment frees.
 	roomyFraction = minSegments / 2
@@ -87,6 +88,10 @@ func (c *Cache) dataIsFarLarger() bool {
 func (c *Cache) noteHit(slot uint32, use Use, priority uint8) {
 	c.counts.Hits++
 	c.admission.credit = min(c.admission.credit+1, c.space.capacity)
+	c.noteUse(slot, use, priority)
+}
+
+func (c *Cache) noteUse(slot uint32, use Use, priority uint8) {
 	if use != Scan && use != NoReuse {
 		c.entries[slot].tag |= referenced
 		c.setRank(slot, rankOf(priority))
@@ -122,7 +127,7 @@ func (f *File) earnsPlace(page int64, use Use, r rank) bool {
 		return true
 	}
 	a.unpaid++
-	return untested || a.unpaid%unpaidEvery == 0
+	return untested || a.unpaid/int(c.space.segmentSlots)%unpaidEvery == 0
 }
 
 // paysForRewrite reports whether a page that has changed keeps its place.

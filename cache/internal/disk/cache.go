@@ -23,6 +23,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/size"
@@ -64,6 +65,13 @@ func (c Config) Check(pageSize int) error {
 // IndexBytes is the memory that the index takes when the disk is full.
 func (c Config) IndexBytes(pageSize int) int64 { return indexBytes(c.slots(pageSize)) }
 
+// patience is how long Open and Close wait for the disk: some seconds, and the
+// time that the index takes on one that is slower than any worth using.
+func (c Config) patience(pageSize int) time.Duration {
+	const least, slowestBytesPerSecond = 10 * time.Second, 16 << 20
+	return least + time.Duration(c.slots(pageSize)*savedSlotBytes/slowestBytesPerSecond)*time.Second
+}
+
 // Cache is the disk cache of one pool. It is safe for concurrent use.
 type Cache struct {
 	config   Config
@@ -87,10 +95,34 @@ type Cache struct {
 var ErrUnavailable = errors.New("the disk cache is unavailable")
 
 // Open returns the cache in config.Dir, with what its last user saved.
+// It does not wait for a disk that has stalled.
 func Open(config Config, pageSize int, log *slog.Logger) (*Cache, error) {
 	if err := config.Check(pageSize); err != nil {
 		return nil, err
 	}
+	var (
+		c        *Cache
+		err      error
+		finished = make(chan struct{})
+	)
+	go func() {
+		defer close(finished)
+		c, err = openAndLoad(config, pageSize, log)
+	}()
+	select {
+	case <-finished:
+		return c, err
+	case <-time.After(config.patience(pageSize)):
+		go func() {
+			if <-finished; err == nil {
+				c.Close()
+			}
+		}()
+		return nil, fmt.Errorf("%w: %s does not answer", ErrUnavailable, config.Dir)
+	}
+}
+
+func openAndLoad(config Config, pageSize int, log *slog.Logger) (*Cache, error) {
 	dir, err := openDirectory(config, pageSize)
 	if err != nil {
 		return nil, err

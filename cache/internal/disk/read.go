@@ -1,12 +1,19 @@
 package disk
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
+
+// parallelReads is the queue depth for a large request whose pages lie scattered.
+// One at a time, they would come more slowly than from the volume.
+const parallelReads = 8
 
 var errChecksum = errors.New("a page does not match its checksum")
 
@@ -54,41 +61,71 @@ func (f *File) Read(r *Request) time.Duration {
 }
 
 // locate fills the pages that need no I/O, and returns how many others have a slot.
+// Those between two absent pages get none: the volume's one read brings them anyway.
 func (f *File) locate(r *Request) (onDisk int) {
 	c := f.cache
+	firstAbsent, lastAbsent := len(r.Pages), -1
 	for i := range r.Pages {
 		page := &r.Pages[i]
-		page.slot, page.found = 0, false
-		slot := c.find(f.number, page.Number)
-		switch e := &c.entries[slot]; {
-		case slot == 0:
+		if page.slot, page.found = c.find(f.number, page.Number), false; page.slot == 0 {
+			firstAbsent, lastAbsent = min(firstAbsent, i), i
+		}
+	}
+	for i := range r.Pages {
+		page := &r.Pages[i]
+		switch e := &c.entries[page.slot]; {
+		case page.slot == 0:
+		case firstAbsent < i && i < lastAbsent:
+			c.noteUse(page.slot, r.Use, page.Priority)
+			page.slot = 0
 		case c.simulated() || e.tag.is(staged):
-			copy(page.Bytes, c.writer.staged[slot])
-			page.found = true
-			c.noteHit(slot, r.Use, page.Priority)
+			copy(page.Bytes, c.writer.staged[page.slot])
+			c.noteHit(page.slot, r.Use, page.Priority)
+			page.slot, page.found = 0, true
 		default:
-			page.slot, page.sum = slot, e.sum
+			page.sum = e.sum
 			onDisk++
 		}
 	}
 	return onDisk
 }
 
-// readSlots reads neighbouring slots together, without the mutex. The error is
-// the reason for a page that it did not find.
-func (c *Cache) readSlots(r *Request) (failure error) {
-	for rest := r.Pages; len(rest) > 0; {
+// readSlots reads the located pages, without the mutex. The error is the reason
+// for a page that it did not find.
+func (c *Cache) readSlots(r *Request) error {
+	runs := 0
+	for i, page := range r.Pages {
+		if page.slot != 0 && (i == 0 || page.slot != r.Pages[i-1].slot+1) {
+			runs++
+		}
+	}
+	if runs <= parallelReads {
+		return c.readRuns(r.Pages, &r.vector)
+	}
+	var readers crash.Group
+	var failures [parallelReads]error
+	size := (len(r.Pages) + parallelReads - 1) / parallelReads
+	for i := 0; i*size < len(r.Pages); i++ {
+		readers.Go(func() { failures[i] = c.readRuns(r.Pages[i*size:min((i+1)*size, len(r.Pages))], new([][]byte)) })
+	}
+	readers.Wait()
+	return cmp.Or(failures[:]...)
+}
+
+// readRuns reads neighbouring slots together.
+func (c *Cache) readRuns(pages []Page, vector *[][]byte) (failure error) {
+	for rest := pages; len(rest) > 0; {
 		if rest[0].slot == 0 {
 			rest = rest[1:]
 			continue
 		}
-		r.vector = r.vector[:0]
+		*vector = (*vector)[:0]
 		for n := 0; n < min(len(rest), maxVector) && rest[n].slot == rest[0].slot+uint32(n); n++ {
-			r.vector = append(r.vector, rest[n].Bytes)
+			*vector = append(*vector, rest[n].Bytes)
 		}
-		run := rest[:len(r.vector)]
+		run := rest[:len(*vector)]
 		rest = rest[len(run):]
-		n, err := c.device.ReadAt(r.vector, c.offsetOf(run[0].slot))
+		n, err := c.device.ReadAt(*vector, c.offsetOf(run[0].slot))
 		if err == nil && n < len(run)*c.pageSize {
 			err = io.ErrUnexpectedEOF
 		}

@@ -201,7 +201,8 @@ func (c *Cache) encode(file *os.File, files []*File) error {
 			if number := numbers[e.tag.file()]; number == 0 {
 				e = entry{}
 			} else {
-				e.tag = number<<fileShift | e.tag&(rankMask|referenced)
+				// A high priority holds only while a hint gives it.
+				e.tag = number<<fileShift | e.tag&referenced | tag(min(e.tag.rank(), normal))
 			}
 			chunk = order.AppendUint32(order.AppendUint32(order.AppendUint32(chunk, e.page), e.sum), uint32(e.tag))
 		}

@@ -8,13 +8,8 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
 
-const (
-	// batchCount segments of pages may wait for the disk: 60 ms of a default cloud volume.
-	batchCount = 8
-	// closePatience, and the time that the index takes at slowestSave bytes a
-	// second, is how long Close waits for the disk.
-	closePatience, slowestSave = 5 * time.Second, 16 << 20
-)
+// batchCount segments of pages may wait for the disk: 60 ms of a default cloud volume.
+const batchCount = 8
 
 // A batch is pages on their way to the disk, in the order of their arrival.
 type batch struct {
@@ -140,7 +135,7 @@ func (c *Cache) finishWriting(last func()) {
 	}()
 	select {
 	case <-finished:
-	case <-time.After(closePatience + time.Duration(c.space.capacity*savedSlotBytes/slowestSave)*time.Second):
+	case <-time.After(c.config.patience(c.pageSize)):
 		c.health.warnSlow.Do(func() {
 			c.log.Warn("the disk cache is too slow to be saved, and will start empty", "dir", c.config.Dir)
 		})
