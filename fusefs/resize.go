@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
@@ -16,21 +17,28 @@ import (
 
 // This file changes the size of the cache: on request, and when memory runs short.
 
-// sizing keeps the two from undoing each other. Its mutex comes before Pool.mu.
+// sizing keeps the two from undoing each other.
 type sizing struct {
+	// mu is held throughout a resize, and comes before Pool.mu.
 	mu sync.Mutex
+	// boundsMu spares the statistics that wait. Min and Max are written under both.
+	boundsMu sync.Mutex
 	// governor.Max is the size that was asked for. Min is 0 unless the cache gives way.
 	governor memory.Governor
 }
 
 // bounds returns the sizes between which the cache moves, which are equal if it does not.
 func (s *sizing) bounds() (least, most int64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if g := s.governor; g.Min > 0 {
-		return min(g.Min, g.Max), g.Max
-	}
-	return s.governor.Max, s.governor.Max
+	s.boundsMu.Lock()
+	defer s.boundsMu.Unlock()
+	return min(cmp.Or(s.governor.Min, s.governor.Max), s.governor.Max), s.governor.Max
+}
+
+// setBounds needs mu.
+func (s *sizing) setBounds(least, most int64) {
+	s.boundsMu.Lock()
+	defer s.boundsMu.Unlock()
+	s.governor.Min, s.governor.Max = least, most
 }
 
 func (fs *fileSystem) cacheSize() []byte {
@@ -58,26 +66,23 @@ func (fs *fileSystem) resize(text string, uid uint32) (warning string, err error
 	if err := limit.CheckCache(bytes); err != nil && bytes > s.governor.Max {
 		return "", refusal{err, unix.ENOMEM}
 	}
-	if s.governor.Max, err = fs.resizePool(bytes, s.governor.Max); err != nil {
+	if bytes, err = fs.resizePool(bytes); err != nil {
 		return "", refused(err)
 	}
-	if s.governor.Min > 0 {
-		bytes = min(bytes, s.governor.Min)
-	}
-	if warning = limit.Warning(bytes); warning != "" {
+	s.setBounds(s.governor.Min, bytes)
+	least, _ := s.bounds()
+	if warning = limit.Warning(least); warning != "" {
 		fs.log.Warn(warning)
 	}
 	return warning, nil
 }
 
-// resizePool returns the new size, in whole pages, or after a failure the old one.
-func (fs *fileSystem) resizePool(bytes, old int64) (int64, error) {
-	if err := fs.pool.Resize(bytes); err != nil {
-		return old, err
-	}
+// resizePool returns the size that the pool has afterwards, in whole pages.
+func (fs *fileSystem) resizePool(bytes int64) (int64, error) {
+	err := fs.pool.Resize(bytes)
 	stats := fs.pool.Stats()
 	fs.sampler.Resize(stats.Frames)
-	return stats.CacheSize, nil
+	return stats.CacheSize, err
 }
 
 // followMemory lets the cache shrink as far as least while memory is short, until
@@ -85,7 +90,7 @@ func (fs *fileSystem) resizePool(bytes, old int64) (int64, error) {
 func (fs *fileSystem) followMemory(least int64) (stop func()) {
 	fs.sizing.mu.Lock()
 	defer fs.sizing.mu.Unlock()
-	fs.sizing.governor.Min = least - least%int64(fs.pool.Stats().PageSize)
+	fs.sizing.setBounds(least-least%int64(fs.pool.Stats().PageSize), fs.sizing.governor.Max)
 	if least == 0 {
 		return func() {}
 	}
@@ -121,9 +126,12 @@ func (fs *fileSystem) giveWay(limits memory.Limits) memory.Pressure {
 	if want < old {
 		want = min(max(want, 2*stats.PinnedPages*page), old)
 	}
-	now, err := fs.resizePool(want, old)
-	if errors.Is(err, unix.ENOSPC) { // pins that are still loading need more
-		now, _ = fs.resizePool((want+old)/2, old)
+	// Pins that are still loading, or the disk cache's index, may need more. Each
+	// try goes half as far.
+	now, err := fs.resizePool(want)
+	for err != nil && old-want > old/16 {
+		want += (old - want) / 2
+		now, err = fs.resizePool(want)
 	}
 	switch {
 	case now < old && old == s.governor.Max:
