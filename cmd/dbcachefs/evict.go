@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/spf13/pflag"
-
 	"github.com/dbcachefs/dbcachefs/internal/size"
 )
 
@@ -17,21 +15,12 @@ func evictCommand() command {
 		details: "A directory stands for all files below it. Dirty pages are written, not lost.\n" +
 			"Pinned pages stay, which counts as a failure.\n\n" + relationDetails,
 		examples: []string{"dbcachefs evict /srv/db/archive", "dbcachefs evict /var/lib/postgresql/17/main --relation orders_2019"},
-		setup: func(flags *pflag.FlagSet) func([]string) error {
-			s := declareSelection(flags)
-			return func(operands []string) error {
-				sets, err := s.fileSets(operands)
-				if err != nil {
-					return err
-				}
-				defer s.noteMissingNames()
-				var failures []error
-				for _, set := range sets {
-					failures = append(failures, evict(set))
-				}
-				return errors.Join(failures...)
+		setup: onFileSets(func(sets []fileSet) (err error) {
+			for _, set := range sets {
+				err = errors.Join(err, evict(set))
 			}
-		},
+			return err
+		}),
 	}
 }
 

@@ -5,12 +5,10 @@ import (
 	"fmt"
 	"sync/atomic"
 
-	"github.com/spf13/pflag"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/dbcachefs/dbcachefs/internal/control"
 	"github.com/dbcachefs/dbcachefs/internal/display"
-	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/size"
 )
 
@@ -25,80 +23,8 @@ func warmCommand() command {
 		details: "A directory stands for all files below it. The database's own reads go first.\n" +
 			"Files that are larger than the cache together are refused.\n\n" + relationDetails,
 		examples: []string{"dbcachefs warm /srv/db/orders.db", "dbcachefs warm /var/lib/postgresql/17/main -r orders -r orders_pkey"},
-		setup: func(flags *pflag.FlagSet) func([]string) error {
-			s := declareSelection(flags)
-			return func(operands []string) error {
-				sets, err := s.fileSets(operands)
-				if err != nil {
-					return err
-				}
-				defer s.noteMissingNames()
-				return warmUp(sets)
-			}
-		},
+		setup:    onFileSets(warmUp),
 	}
-}
-
-// A fileSet is the files of one target, with the page size of each one's mount.
-type fileSet struct {
-	title  string
-	files  []place
-	mounts map[string]report.Mount // by mountpoint; shared by all sets
-}
-
-func (s *selection) fileSets(operands []string) ([]fileSet, error) {
-	targets, err := s.targets(operands)
-	if err != nil {
-		return nil, err
-	}
-	var sets []fileSet
-	mounts := map[string]report.Mount{}
-	for _, t := range targets {
-		files, err := t.files()
-		if err != nil {
-			return nil, err
-		}
-		for _, p := range t.places {
-			if _, known := mounts[p.mountpoint]; !known {
-				if mounts[p.mountpoint], err = mountStatsAt(p); err != nil {
-					return nil, err
-				}
-			}
-		}
-		sets = append(sets, fileSet{s.title(t), files, mounts})
-	}
-	return sets, nil
-}
-
-// A residency is how much of some files the cache holds, in bytes.
-type residency struct {
-	size, resident, pinned int64
-	uncached               []string // files with cache=off or cache=kernel, which are not counted
-}
-
-func (s fileSet) residency() (r residency, err error) {
-	for _, p := range s.files {
-		var f report.File
-		if err := decodeStats(p.path, &f); unlessGone(err) != nil {
-			return r, err
-		}
-		if f.Cache != "on" && f.Cache != "" {
-			r.uncached = append(r.uncached, p.path)
-			continue
-		}
-		page := int64(s.mounts[p.mountpoint].PageSize)
-		r.size += f.Size
-		r.resident += min(f.ResidentPages*page, f.Size)
-		r.pinned += min(f.PinnedPages*page, f.Size)
-	}
-	return r, nil
-}
-
-func countFiles(n int) string {
-	if n == 1 {
-		return "1 file"
-	}
-	return display.Count(int64(n)) + " files"
 }
 
 // planWarming returns the files to load for each set, and the sum of their sizes.
