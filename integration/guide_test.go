@@ -47,7 +47,7 @@ func TestGuidePostgreSQL(t *testing.T) {
 	out := inSandbox(t, createCluster+strings.Join(blocks, "")+`
 ls /etc/systemd/system/postgresql@$version-main.service.requires
 ls /var/lib/dbcachefs/*`)
-	wantText(t, out, "processed: 400/400", "base/", "hints           high", "running without the cache",
+	wantText(t, out, "processed: 400/400", "base/", "trial.public.pgbench_accounts\n", "trial.public.pgbench_accounts_pkey:\n  priority=high", "running without the cache",
 		"dbcachefs@postgresql@", ".state")
 }
 
@@ -61,4 +61,17 @@ dbcachefs stats /srv/db
 umount /srv/db
 ls /etc/systemd/system/mariadb.service.requires`, "FSTAB="+guideBlocks(t, "operations.md", "fstab"))
 	wantText(t, out, "512 MiB", "dbcachefs@mariadb.service")
+}
+
+func TestGuideStopUsingLeavesPlainFiles(t *testing.T) {
+	out := inSandbox(t, `install_dbcachefs
+systemctl enable dbcachefs@mariadb
+dbcachefs mount --daemon /srv
+sqlite3 /srv/shop.db 'create table t as select 42'
+dbcachefs hint /srv/shop.db pin=1
+systemctl disable dbcachefs@mariadb
+dbcachefs unmount /srv
+"$CHECKOUT/packaging/install" uninstall "$BINARY" "" /usr/local /sbin
+echo "left: [$(find /etc/systemd/system -name 'dbcachefs*')] $(ls -A /srv) $(sqlite3 /srv/shop.db 'select * from t')"`)
+	wantText(t, out, "left: [] shop.db 42\n")
 }
