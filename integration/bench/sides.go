@@ -92,6 +92,9 @@ func (s *session) attach() string {
 		flags = append(flags, "--disk-cache", rig.Dir(s.t), "--disk-cache-size", fmt.Sprintf("%dMiB", s.diskSize/mib))
 	}
 	s.mount = rig.NewMount(s.t, rig.Options{Runner: s.inside, Backing: s.volume.Dir, Binary: s.side.binary, Flags: append(flags, s.side.flags...)})
+	if s.side.disk {
+		s.mount.ExpectLog("the disk cache is slower than the volume") // both are on one device until the throttle begins
+	}
 	if s.side.library {
 		s.inside = s.inside.Preloaded(s.t)
 	}

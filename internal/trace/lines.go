@@ -14,9 +14,10 @@ var errLongLine = fmt.Errorf("longer than the limit of %d bytes", MaxLine)
 // has no bound on a record, and turns CRLF inside a quoted file name into LF.
 type lines struct {
 	in     *bufio.Reader
-	end    byte // LF, or CR in a file that has no LF
-	read   int  // lines read so far
-	number int  // where the current record starts
+	start  []byte // the first bytes, valid until a line is read
+	end    byte   // LF, or CR in a file that has no LF
+	read   int    // lines read so far
+	number int    // where the current record starts
 	fields [][]byte
 	joined []byte // backs the fields of a record that has quotes
 }
@@ -31,7 +32,25 @@ func newLines(r io.Reader) (*lines, error) {
 	if bytes.IndexByte(head, '\n') < 0 && bytes.IndexByte(head, '\r') >= 0 {
 		l.end = '\r'
 	}
+	l.start = head
 	return l, nil
+}
+
+// head returns up to n of the lines that next will return first.
+func (l *lines) head(n int) (head [][]byte) {
+	for line := range bytes.SplitSeq(l.start, []byte{l.end}) {
+		if text := bytes.TrimSpace(line); len(text) > 0 && !isComment(text) && len(head) < n {
+			head = append(head, bytes.Clone(text))
+		}
+	}
+	return head
+}
+
+func (l *lines) skip(n int) (err error) {
+	for ; n > 0 && err == nil; n-- {
+		_, err = l.next()
+	}
+	return err
 }
 
 // raw returns the next line with its ending, valid until the next call.

@@ -5,90 +5,43 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"slices"
-	"strings"
 )
 
-// header is the first line of a request trace, and the format's version.
-const header = "pid,op,file,offset,length"
-
-const (
-	pidColumn = iota
-	opColumn
-	fileColumn
-	offsetColumn
-	lengthColumn
-	columnCount
-)
-
-// layout is what a header says about the lines below it.
-type layout struct {
-	separator byte
-	width     int
-	position  [columnCount]int
+// fileTable numbers the files of a trace in order of first appearance.
+type fileTable struct {
+	names []string
+	index map[string]int32
 }
 
-func parseHeader(l *lines, line []byte) (*layout, error) {
-	found := excerpt(bytes.TrimSpace(line))
-	wrong := fmt.Errorf("want the header %q or a page number, found %s", header, found)
-	at := bytes.IndexAny(line, ",;\t|")
-	if at < 0 {
-		return nil, wrong
+// appendRequest gives a request its file. One for no bytes touches no page, and is dropped.
+func (t *fileTable) appendRequest(requests []Request, name []byte, request Request) ([]Request, error) {
+	if len(name) == 0 {
+		return requests, errors.New("the file name is empty")
 	}
-	result := &layout{separator: line[at]}
-	fields, err := l.split(line, result.separator)
-	if err != nil {
-		return nil, wrong
-	}
-	result.width = len(fields)
-	for column, name := range strings.Split(header, ",") {
-		named := func(field []byte) bool { return strings.EqualFold(string(bytes.TrimSpace(field)), name) }
-		i := slices.IndexFunc(fields, named)
-		if i < 0 {
-			return nil, wrong
+	var known bool
+	if request.File, known = t.index[string(name)]; !known {
+		if len(t.names) == MaxFiles {
+			return requests, fmt.Errorf("more than the limit of %d files", MaxFiles)
 		}
-		if slices.ContainsFunc(fields[i+1:], named) {
-			return nil, fmt.Errorf("the header has two columns named %q", name)
-		}
-		result.position[column] = i
+		request.File = int32(len(t.names))
+		t.names = append(t.names, string(name))
+		t.index[t.names[request.File]] = request.File
 	}
-	return result, nil
+	if request.Length == 0 {
+		return requests, nil
+	}
+	return append(requests, request), nil
 }
 
-// parseRecord parses a line of a request trace; ok is false if it holds none.
-func (r *Reader) parseRecord(line []byte) (request Request, ok bool, err error) {
-	fields, err := r.lines.split(line, r.layout.separator)
-	if err != nil || allEmpty(fields) {
-		return request, false, err
+func parseRequest(op, offset, length []byte) (request Request, err error) {
+	if request.Write, err = parseOp(op); err != nil {
+		return request, err
 	}
-	if width := r.layout.width; len(fields) < width || !allEmpty(fields[width:]) {
-		return request, false, fmt.Errorf("%d fields, but the header has %d", len(fields), width)
+	if request.Offset, err = parseNumber("offset", offset, MaxOffset); err != nil {
+		return request, err
 	}
-	at := &r.layout.position
-	pid, err := parseNumber("pid", fields[at[pidColumn]], math.MaxUint32)
-	if err != nil {
-		if bytes.EqualFold(fields[at[pidColumn]], []byte("pid")) && bytes.EqualFold(fields[at[opColumn]], []byte("op")) {
-			return request, false, nil // the header again, in traces joined by cat
-		}
-		return request, false, err
-	}
-	request.Stream = uint32(pid)
-	if request.Write, err = parseOp(fields[at[opColumn]]); err != nil {
-		return request, false, err
-	}
-	if request.Offset, err = parseNumber("offset", fields[at[offsetColumn]], MaxOffset); err != nil {
-		return request, false, err
-	}
-	if request.Length, err = parseNumber("length", fields[at[lengthColumn]], MaxLength); err != nil {
-		return request, false, err
-	}
-	request.File, err = r.fileIndex(fields[at[fileColumn]])
-	// A request for no bytes touches no page.
-	return request, request.Length > 0, err
-}
-
-func allEmpty(fields [][]byte) bool {
-	return !slices.ContainsFunc(fields, func(field []byte) bool { return len(field) > 0 })
+	request.Length, err = parseNumber("length", length, MaxLength)
+	return request, err
 }
 
 func parseOp(field []byte) (write bool, err error) {
@@ -103,44 +56,33 @@ func parseOp(field []byte) (write bool, err error) {
 	return false, fmt.Errorf("op %s is neither read nor write", excerpt(field))
 }
 
-func (r *Reader) fileIndex(name []byte) (int32, error) {
-	if i, ok := r.index[string(name)]; ok {
-		return i, nil
+func countDigits(text []byte) (n int) {
+	for n < len(text) && text[n] >= '0' && text[n] <= '9' {
+		n++
 	}
-	if len(name) == 0 {
-		return 0, errors.New("the file name is empty")
-	}
-	if len(r.names) == MaxFiles {
-		return 0, fmt.Errorf("more than the limit of %d files", MaxFiles)
-	}
-	i := int32(len(r.names))
-	r.names = append(r.names, string(name))
-	r.index[r.names[i]] = i
-	return i, nil
+	return n
 }
 
-func isPageLine(text []byte) bool {
-	return string(text) == "*" || len(bytes.TrimLeft(text, "0123456789")) == 0
-}
-
-// parsePage parses a line of a trace of page numbers; ok is false for a marker.
-func (r *Reader) parsePage(text []byte) (request Request, ok bool, err error) {
-	if string(text) == "*" {
-		return request, false, nil
-	}
-	page, err := parseNumber("page", text, MaxOffset/r.pageSize)
-	return Request{Offset: page * r.pageSize, Length: r.pageSize}, err == nil, err
+// isNumber allows the decimals that a spreadsheet adds to a whole number, as in 1.0 or 1,00.
+func isNumber(text []byte) bool {
+	n := countDigits(text)
+	decimals := text[n:]
+	return n > 0 && (len(decimals) == 0 ||
+		len(decimals) > 1 && (decimals[0] == '.' || decimals[0] == ',') && len(bytes.TrimLeft(decimals[1:], "0")) == 0)
 }
 
 func parseNumber(what string, text []byte, limit int64) (int64, error) {
-	if len(text) == 0 {
+	digits := text[:countDigits(text)]
+	switch decimals := len(text) - len(digits) - 1; {
+	case len(text) == 0:
 		return 0, fmt.Errorf("%s is empty", what)
+	case decimals >= 0 && !isNumber(text):
+		return 0, fmt.Errorf("%s %s is not a whole number in plain digits", what, excerpt(text))
+	case decimals == 3 && len(digits) <= 3 && digits[0] != '0':
+		return 0, fmt.Errorf("%s %s may be %s or %[3]s000; save the column in plain digits", what, excerpt(text), digits)
 	}
 	var n uint64
-	for _, c := range text {
-		if c < '0' || c > '9' {
-			return 0, fmt.Errorf("%s %s is not a whole number in plain digits", what, excerpt(text))
-		}
+	for _, c := range digits {
 		if n > math.MaxInt64/10 {
 			n = math.MaxUint64 // above any limit, and it stays there
 		} else {

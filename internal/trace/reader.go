@@ -2,14 +2,10 @@
 package trace
 
 import (
-	"bufio"
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-
-	"github.com/klauspost/compress/gzip"
 
 	"github.com/dbcachefs/dbcachefs/internal/textfile"
 )
@@ -25,9 +21,19 @@ const (
 	// MaxFiles bounds the names that a reader keeps.
 	MaxFiles = 1 << 20
 
-	// pagesName is the one file of a trace of page numbers.
-	pagesName = "pages"
+	// Stdin is the path that stands for standard input.
+	Stdin = "-"
 )
+
+var errEmpty = errors.New("the trace is empty")
+
+// Label is how messages and reports name the trace at path.
+func Label(path string) string {
+	if path == Stdin {
+		return "standard input"
+	}
+	return path
+}
 
 // Request is one read or write.
 type Request struct {
@@ -37,106 +43,91 @@ type Request struct {
 	Offset, Length int64
 }
 
-// Reader yields the requests of a trace in either format.
+// Reader yields the requests of a trace in any of its formats.
 type Reader struct {
-	path     string
+	label    string
 	pageSize int64
 	file     *os.File
 	lines    *lines
-	layout   *layout // nil in a trace of page numbers
-	first    []byte  // a page number that was read to tell the format
-	names    []string
-	index    map[string]int32
+	format   format
+	files    fileTable
+	parsed   []Request // of the latest line
+	taken    int       // how many of those Next has returned
+	leftOut  int
 }
 
 // Open opens a trace, and tells its format and compression from its content.
 // Each line of a trace of page numbers becomes a read of pageSize bytes.
-func Open(path string, pageSize int) (*Reader, error) {
+func Open(path string, pageSize int) (r *Reader, err error) {
 	if pageSize <= 0 {
 		return nil, fmt.Errorf("page size %d is not positive", pageSize)
 	}
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
+	r = &Reader{label: Label(path), pageSize: int64(pageSize), file: os.Stdin, files: fileTable{index: map[string]int32{}}}
+	if path != Stdin {
+		if r.file, err = os.Open(path); err != nil {
+			return nil, err
+		}
 	}
-	r := &Reader{path: path, pageSize: int64(pageSize), file: file, index: map[string]int32{}}
 	if err := r.start(); err != nil {
-		_ = file.Close()
-		return nil, err
+		_ = r.Close()
+		return nil, r.located(err)
 	}
 	return r, nil
 }
 
 func (r *Reader) start() error {
 	text, err := decompress(r.file)
-	if err != nil {
-		return fmt.Errorf("%s: %w", r.path, err)
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	} else if err != nil {
+		return err
 	}
 	if r.lines, err = newLines(textfile.NewReader(text)); err != nil {
-		return r.located(err)
+		return err
 	}
-	line, err := r.lines.next()
-	if errors.Is(err, io.EOF) {
-		return fmt.Errorf("%s: the trace is empty", r.path)
-	} else if err != nil {
-		return r.located(err)
-	}
-	if isPageLine(bytes.TrimSpace(line)) {
-		r.first, r.names = line, []string{pagesName}
-		return nil
-	}
-	r.layout, err = parseHeader(r.lines, line)
-	return r.located(err)
-}
-
-func decompress(file io.Reader) (io.Reader, error) {
-	in := bufio.NewReaderSize(file, MaxLine)
-	magic, err := in.Peek(2)
-	if err != nil && err != io.EOF {
-		return nil, err
-	}
-	if string(magic) != "\x1f\x8b" {
-		return in, nil
-	}
-	return gzip.NewReader(in)
+	r.format, err = r.detect()
+	return err
 }
 
 // Next returns the next request, or io.EOF after the last. Any other error
 // names the file and the line.
 func (r *Reader) Next() (Request, error) {
-	for {
-		var err error
-		line := r.first
-		if r.first = nil; line == nil {
-			if line, err = r.lines.next(); err != nil {
-				return Request{}, r.located(err)
-			}
+	for r.taken == len(r.parsed) {
+		line, err := r.lines.next()
+		if err == nil {
+			r.taken = 0
+			r.parsed, err = r.format.parse(r.parsed[:0], line)
 		}
-		var request Request
-		var ok bool
-		if r.layout != nil {
-			request, ok, err = r.parseRecord(line)
-		} else {
-			request, ok, err = r.parsePage(bytes.TrimSpace(line))
+		if _, ok := r.format.(*strace); ok && err == io.EOF && len(r.files.names) == 0 {
+			return Request{}, fmt.Errorf("%s: strace saw no read or write of a file at a known offset; "+
+				"record a busy database with -f -y -e trace=%%desc", r.label)
 		}
-		if ok || err != nil {
-			return request, r.located(err)
+		if err != nil {
+			return Request{}, r.located(err)
 		}
 	}
+	r.taken++
+	return r.parsed[r.taken-1], nil
 }
 
 func (r *Reader) located(err error) error {
-	if err == nil || errors.Is(err, io.EOF) {
-		return err
-	}
 	if errors.Is(err, io.ErrUnexpectedEOF) {
 		err = errors.New("the compressed data is cut short")
 	}
-	return fmt.Errorf("%s: line %d: %w", r.path, r.lines.number, err)
+	switch {
+	case err == io.EOF:
+		return err
+	case r.lines == nil, errors.Is(err, errEmpty):
+		return fmt.Errorf("%s: %w", r.label, err)
+	}
+	return fmt.Errorf("%s: line %d: %w", r.label, r.lines.number, err)
 }
 
 // Names returns the files met so far, in order of first appearance.
-func (r *Reader) Names() []string { return r.names }
+func (r *Reader) Names() []string { return r.files.names }
+
+// LeftOut counts the reads and writes so far whose file or offset strace did not show.
+func (r *Reader) LeftOut() int { return r.leftOut }
 
 // Progress returns the part of the file that has been read, or 0 for a pipe.
 func (r *Reader) Progress() float64 {
