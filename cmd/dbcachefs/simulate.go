@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/internal/progress"
 	"github.com/dbcachefs/dbcachefs/internal/sim"
 )
@@ -46,6 +47,8 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 	flags.Var(allocator, "allocator", allocator.usage("how files share the frames"))
 	prefetch := flags.Bool("prefetch", true, "read ahead of sequential runs")
 	scarce := flags.Bool("scarce-reads", false, "act as on a slow device: prefer fewer reads to fewer pages")
+	var diskSize sizeFlag
+	flags.Var(&diskSize, "disk-cache-size", "add a disk cache of this size")
 	compare := flags.Bool("compare", false, "run every policy, and Belady's optimum")
 	asJSON := flags.Bool("json", false, "print JSON: an object, or with --compare a list of them")
 	return func(operands []string) error {
@@ -64,6 +67,11 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 		probe.Frames = 1 // a pool's tables grow with its frames
 		if err := probe.Check(); err != nil {
 			return usageError{err}
+		}
+		if config.DiskSize = int64(diskSize); diskSize != 0 {
+			if err := (cache.DiskConfig{Size: config.DiskSize}).Check(config.PageSize); err != nil {
+				return usageError{err}
+			}
 		}
 		policies := []string{policy.value}
 		if *compare {
@@ -85,17 +93,25 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 		case *asJSON:
 			return json.NewEncoder(os.Stdout).Encode(rows[0])
 		}
-		return printSimulations(rows...)
+		return printSimulations(rows, diskSize != 0)
 	}
 }
 
-func printSimulations(rows ...simulation) error {
+func printSimulations(rows []simulation, withDisk bool) error {
 	out := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', tabwriter.AlignRight)
-	fmt.Fprintln(out, "POLICY\tPAGE READS\tMISSES\tHIT RATIO\tPREFETCHED\tPAGES FROM STORE\tSTORE READS\t")
+	heading := "POLICY\tPAGE READS\tMISSES\tHIT RATIO\tPREFETCHED\tPAGES FROM STORE\tSTORE READS\t"
+	if withDisk {
+		heading += "DISK HITS\t"
+	}
+	fmt.Fprintln(out, heading)
 	for _, row := range rows {
 		hits := 100 * float64(row.PageReads-row.ReadMisses) / float64(max(1, row.PageReads))
-		fmt.Fprintf(out, "%s\t%d\t%d\t%.1f%%\t%d\t%d\t%d\t\n",
+		fmt.Fprintf(out, "%s\t%d\t%d\t%.1f%%\t%d\t%d\t%d\t",
 			row.Policy, row.PageReads, row.ReadMisses, hits, row.PrefetchedPages, row.BackingPagesRead, row.BackingReads)
+		if withDisk {
+			fmt.Fprintf(out, "%d\t", row.DiskHits)
+		}
+		fmt.Fprintln(out)
 	}
 	return out.Flush()
 }

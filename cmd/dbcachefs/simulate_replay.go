@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 
+	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/internal/memory"
 	"github.com/dbcachefs/dbcachefs/internal/progress"
 	"github.com/dbcachefs/dbcachefs/internal/sim"
@@ -39,7 +40,8 @@ func newReplay(c sim.Config, t *sim.Trace, meter *progress.Meter) replay {
 		r.requests++
 		asked += float64(request.Length/int64(c.PageSize) + 2)
 	}
-	r.frames = int(min(float64(c.Frames), max(ampleFactor*min(stored, asked), ampleFrames)))
+	diskIndex := float64(cache.DiskConfig{Size: c.DiskSize}.IndexBytes(c.PageSize) / int64(c.PageSize))
+	r.frames = int(min(float64(c.Frames), max(ampleFactor*min(stored, asked), ampleFrames)+2*diskIndex))
 	return r
 }
 

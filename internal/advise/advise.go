@@ -60,7 +60,9 @@ func Run(w *Workload, o Options) (*Report, error) {
 	if a.outcomes, err = a.replayAll(slices.Compact(sizes), o.Progress); err != nil {
 		return nil, err
 	}
-	return a.report(), nil
+	r := a.report()
+	r.Disk, err = a.adviseDisk(r)
+	return r, err
 }
 
 func (a *analysis) fillDefaults() {

@@ -27,6 +27,7 @@ type Report struct {
 	Curve          []Point         `json:"curve"`
 	Current        *Point          `json:"current,omitempty"` // a mount's present size
 	Recommendation *Recommendation `json:"recommendation"`    // nil if there is too little to go by
+	Disk           *DiskAdvice     `json:"disk_cache,omitempty"`
 	Thin           bool            `json:"thin"`
 	Notices        []string        `json:"notices"`
 	Files          []File          `json:"files"`

@@ -27,6 +27,9 @@ func (r *Report) Text() string {
 		parts = append(parts, skews.String())
 	}
 	parts = append(parts, r.sizeTable().String(), wrap(r.legend()))
+	if r.Disk != nil {
+		parts = append(parts, wrap(r.Disk.Legend()), r.Disk.Table().String())
+	}
 	for _, notice := range r.Notices {
 		parts = append(parts, wrap(notice))
 	}

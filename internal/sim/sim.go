@@ -17,6 +17,10 @@ type Config struct {
 	Frames, PageSize  int
 	Policy, Allocator string
 	Prefetch          bool
+	// DiskSize is the bytes of a disk cache, or 0. Its index takes some of the frames.
+	DiskSize int64
+	// Sampled says that the requests are for a sample of the pages.
+	Sampled bool
 	replace.Trial
 }
 
@@ -37,6 +41,7 @@ type Counts struct {
 	BackingReads     int64 `json:"backing_reads"`
 	PrefetchedPages  int64 `json:"prefetched_pages"`
 	PrefetchHits     int64 `json:"prefetch_hits"`
+	DiskHits         int64 `json:"disk_cache_hits,omitempty"` // counted for all files together only
 }
 
 // Result holds the counts of all files together, and of each by its number.
@@ -56,6 +61,7 @@ func New(c Config, sizes []int64) (*Sim, error) {
 	pool, err := cache.New(cache.Config{
 		Size: int64(c.Frames) * int64(c.PageSize), PageSize: c.PageSize, Simulated: true,
 		Policy: c.Policy, Allocator: c.Allocator, NoPrefetch: !c.Prefetch, Trial: c.Trial,
+		Disk: cache.DiskConfig{Size: c.DiskSize, Sampled: c.Sampled},
 	})
 	if err != nil {
 		return nil, err
@@ -80,9 +86,18 @@ func (s *Sim) File(number int32) *cache.File { return s.files[number] }
 
 // Result returns the counts so far.
 func (s *Sim) Result() Result {
-	result := Result{Counts: countsOf(s.pool.Stats().Counters)}
+	stats := s.pool.Stats()
+	counts := func(c report.Counters) Counts {
+		counts := countsOf(c)
+		if pageSize := int64(stats.PageSize); stats.DiskCache.Size > 0 { // hits spare pages, and neighbours add some
+			counts.BackingPagesRead = (c.BackingReadBytes + pageSize - 1) / pageSize
+		}
+		return counts
+	}
+	result := Result{Counts: counts(stats.Counters)}
+	result.DiskHits = stats.DiskCache.Hits
 	for _, f := range s.files {
-		result.Files = append(result.Files, countsOf(f.Counters()))
+		result.Files = append(result.Files, counts(f.Counters()))
 	}
 	return result
 }

@@ -50,6 +50,7 @@ func MountSummary(m report.Mount) string {
 	}
 	s.latency("caller waits", m.Latency.Caller)
 	s.latency("device takes", m.Latency.Volume)
+	s.disk(m)
 	s.row("daemon", fmt.Sprint("pid ", m.PID))
 	return s.String()
 }

@@ -44,6 +44,9 @@ type Config struct {
 	Size int64
 	// Owner names what is cached. An index saved under another name is ignored.
 	Owner string
+	// Sampled is for a simulation that sees a sample of the pages. Their neighbours
+	// would never be asked for, so none are fetched.
+	Sampled bool
 	// Wrap, if set, goes between the cache and its disk. It is for tests.
 	Wrap func(Device) Device
 	// IgnoreSpeed uses the disk even if the volume is faster. It is for tests.

@@ -48,7 +48,7 @@ func (f *File) Begin(x *Fetch, r *Request, filePages int64, mayWiden bool) {
 	*x = Fetch{file: f, First: r.Pages[0].Number, End: r.Pages[len(r.Pages)-1].Number + 1}
 	if r.Use != NoReuse {
 		f.setMissedPages(filePages)
-		if c.earnAllowance(); mayWiden && c.wantsNeighbours() {
+		if c.earnAllowance(); mayWiden && !c.config.Sampled && c.wantsNeighbours() {
 			x.widen(filePages)
 		}
 	}

@@ -42,11 +42,11 @@ type health struct {
 	reading    int
 	progressAt time.Time
 
-	slow        bool
-	diskMean    time.Duration
-	volumeMean  time.Duration
-	volumeReads int
-	period      struct {
+	slow, wasSlow bool
+	diskMean      time.Duration
+	volumeMean    time.Duration
+	volumeReads   int
+	period        struct {
 		took, cost time.Duration
 		reads      int
 	}
@@ -103,7 +103,7 @@ func (c *Cache) mayRead() bool {
 	switch {
 	case c.config.IgnoreSpeed:
 	case h.stalled():
-		c.noteSlow(time.Since(h.progressAt))
+		c.warnOfSlowness(time.Since(h.progressAt))
 		return false
 	case h.slow:
 		h.skipped++
@@ -115,9 +115,9 @@ func (c *Cache) mayRead() bool {
 	return true
 }
 
-func (c *Cache) noteSlow(read time.Duration) {
-	if h := &c.health; !h.slow {
-		h.slow, h.slowStreak, h.diskMean = true, 0, read
+func (c *Cache) warnOfSlowness(read time.Duration) {
+	if h := &c.health; !h.wasSlow {
+		h.wasSlow = true
 		c.warn(&h.warnSlow, "the disk cache is slower than the volume, and is left unused while that lasts",
 			"reads", read.String()+" against "+h.volumeMean.String())
 	}
@@ -155,7 +155,8 @@ func (c *Cache) endRead(began time.Time, took time.Duration, pages int) {
 	if h.volumeReads < slowPeriods || mean <= slowFactor*h.volumeMean {
 		h.slowStreak = 0
 	} else if h.slowStreak++; h.slowStreak == slowPeriods {
-		c.noteSlow(mean)
+		h.slow, h.slowStreak, h.diskMean = true, 0, mean
+		c.warnOfSlowness(mean)
 	}
 }
 
@@ -163,5 +164,5 @@ func (c *Cache) observeVolume(took time.Duration, pages int) {
 	h := &c.health
 	h.volumeReads = min(h.volumeReads+1, volumeMemory)
 	h.volumeMean += (c.cost(took, pages) - h.volumeMean) / time.Duration(h.volumeReads)
-	h.slow = h.slow && (h.diskMean > h.volumeMean || h.stalled())
+	h.slow = h.slow && h.diskMean > h.volumeMean
 }
