@@ -27,6 +27,7 @@ type Request struct {
 	joined  []byte // the reply of a read that is too large to pin at once
 	scratch []byte // gaps of a vectored read, and compressed bytes
 	disk    diskRequest
+	mapped  bool // the write is one of WriteMapped
 }
 
 var requests = sync.Pool{New: func() any { return new(Request) }}

@@ -21,7 +21,7 @@ type syncState struct {
 	unreported   error // of a write-back since the last Sync
 
 	evictedUnsynced pageMark // pages that could not be written again
-	lost            pageMark // such pages at the time of a failed sync
+	lost            pageMark // such pages at the time of a failed sync, and mapped ones that found no room
 }
 
 // pageMark sums up a set of pages. It is empty while its epoch is 0.
@@ -89,14 +89,39 @@ func (f *File) sync(span hint.Span, dataOnly bool) error {
 	if f.syncFailures == failures && f.fullySynced < epoch && (!dataOnly || f.dataSynced < epoch) {
 		f.syncStore(dataOnly)
 	}
-	switch {
-	case f.syncFailures != failures:
+	if f.syncFailures != failures {
 		return f.syncError
-	case f.lost.epoch != 0:
-		return fmt.Errorf("a failed sync may have lost data from offset %d on, which had left the cache: %w",
-			f.pool.offsetOf(f.lost.lowest), syscall.EIO)
 	}
-	return nil
+	return f.lossError()
+}
+
+// Loss returns the error with which every sync fails since data may have been lost, or nil.
+func (f *File) Loss() error {
+	f.pool.mu.Lock()
+	defer f.pool.mu.Unlock()
+	return f.lossError()
+}
+
+func (f *File) lossError() error {
+	if f.lost.epoch == 0 {
+		return nil
+	}
+	return fmt.Errorf("data from offset %d on may be lost, as neither the volume nor the cache could keep it: %w",
+		f.pool.offsetOf(f.lost.lowest), syscall.EIO)
+}
+
+func (f *File) noteLoss(off int64, cause error) {
+	p := f.pool
+	p.mu.Lock()
+	page, _ := p.pagesOf(off, off+1)
+	first := f.lost.epoch == 0
+	f.lost.merge(pageMark{page, f.epoch})
+	f.counters.WriteErrors++
+	p.counters.WriteErrors++
+	p.mu.Unlock()
+	if first {
+		p.config.Log.Error("stores through a mapping are lost; the file's syncs fail from now on", "file", f.store, "offset", off, "error", cause)
+	}
 }
 
 func (f *File) syncStore(dataOnly bool) {

@@ -25,8 +25,14 @@ func (f *File) Truncate(size int64) error {
 		return syscall.EINVAL
 	}
 	return f.exclusively(func() error {
+		grows := f.stored < size
 		if err := f.truncateStore(size); err != nil {
 			return err
+		}
+		// For the caller the file does not grow, so the blocks past its end must go. A
+		// store frees those only when it is cut. To fail at that costs space, not data.
+		if grows && size <= f.size {
+			_ = f.truncateStore(size)
 		}
 		f.zero(hint.Span{Start: size, End: math.MaxInt64})
 		f.setSize(size)

@@ -15,6 +15,18 @@ func (f *File) Write(r *Request, src []byte, off int64) error {
 	return f.write(r, src, off, int64(len(src)))
 }
 
+// WriteMapped is Write for bytes that were stored in a mapping. Their writer has gone
+// on, and nobody would send them again. So they are kept even while the store fails,
+// and if there is no room for them, every later sync fails.
+func (f *File) WriteMapped(r *Request, src []byte, off int64) error {
+	r.mapped = true
+	err := f.Write(r, src, off)
+	if r.mapped = false; err != nil {
+		f.noteLoss(off, err)
+	}
+	return err
+}
+
 // WriteAt is Write for a caller without a Request.
 func (f *File) WriteAt(src []byte, off int64, stream uint32) (int, error) {
 	r := borrowRequest(stream)
@@ -58,7 +70,7 @@ func (f *File) write(r *Request, src []byte, off, n int64) error {
 func (f *File) writePart(r *Request, src []byte, span hint.Span) error {
 	p := f.pool
 	first, end := p.pagesOf(span.Start, span.End)
-	if err := f.throttle(r); err != nil {
+	if err := f.throttle(r); err != nil && (!r.mapped || p.counters.DirtyPages >= p.mappedLimit()) {
 		return err
 	}
 	f.enter(r)
@@ -83,8 +95,14 @@ func (f *File) writePart(r *Request, src []byte, span hint.Span) error {
 		return err
 	}
 	r.willWait()
-	return f.writeBack(f.dirtyIn(span))
+	if err = f.writeBack(f.dirtyIn(span)); r.mapped {
+		return nil // the pages stay dirty, and the next sync tells
+	}
+	return err
 }
+
+// mappedLimit is past the dirty limit, but short of the ceiling at which other files fail.
+func (p *Pool) mappedLimit() int64 { return (p.dirtyLimit() + p.dirtyCeiling()) / 2 }
 
 // writePage copies under the pool's mutex, which spares writers any claim on a
 // page that a reader or write-back would have to wait for.

@@ -1,7 +1,7 @@
 package fusefs
 
 import (
-	"errors"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -30,6 +30,9 @@ func (fs *fileSystem) describe(n *node, fd int, out *fuse.Attr) error {
 		if open && f.passthrough.Load() == 0 {
 			st.Size = f.cached.Size()
 		}
+		if f.mayHideStores() { // as for Lseek, there may be no hole left
+			st.Blocks = max(st.Blocks, (st.Size+511)/512)
+		}
 	} else if err := unix.Fstat(fd, &st); err != nil {
 		return err
 	}
@@ -45,29 +48,50 @@ func (fs *fileSystem) describe(n *node, fd int, out *fuse.Attr) error {
 	return nil
 }
 
+// attributeTime is how long the kernel may trust a node's attributes. A store through
+// a mapping, or a client's write to the volume, changes them without a word to it.
+func (n *node) attributeTime() time.Duration {
+	if f := n.file.Load(); f != nil && (f.writtenByClients.Load() || f.passthrough.Load() != 0 || f.needsCollecting()) {
+		return 0
+	}
+	return kernelCacheTime
+}
+
 // QuickAttr answers for open files.
 func (fs *fileSystem) QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool {
 	n := fs.nodes.get(in.NodeId)
+	f := n.file.Load()
+	return f != nil && !f.needsCollecting() && fs.describeOpen(n, out)
+}
+
+func (fs *fileSystem) describeOpen(n *node, out *fuse.AttrOut) bool {
 	out.SetTimeout(n.attributeTime())
 	return n.file.Load() != nil && fs.describe(n, -1, &out.Attr) == nil
 }
 
 func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if fs.QuickAttr(in, out) {
-		return fuse.OK
-	}
 	n := fs.nodes.get(in.NodeId)
-	return status(fs.with(n, func(fd int) error { return fs.describe(n, fd, &out.Attr) }))
+	if f := n.file.Load(); f != nil {
+		fs.collectStores(f)
+	}
+	return status(fs.getAttr(n, out))
 }
 
-func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+func (fs *fileSystem) getAttr(n *node, out *fuse.AttrOut) error {
+	if fs.describeOpen(n, out) {
+		return nil
+	}
+	return fs.with(n, func(fd int) error { return fs.describe(n, fd, &out.Attr) })
+}
+
+func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n := fs.nodes.get(in.NodeId)
 	for _, set := range [...]func(*node, *fuse.SetAttrIn) error{fs.setOwnerAndMode, fs.setSize, fs.setTimes} {
 		if err := set(n, in); err != nil {
 			return status(err)
 		}
 	}
-	return fs.GetAttr(cancel, &fuse.GetAttrIn{InHeader: in.InHeader}, out)
+	return status(fs.getAttr(n, out))
 }
 
 func (fs *fileSystem) setOwnerAndMode(n *node, in *fuse.SetAttrIn) error {
@@ -79,10 +103,20 @@ func (fs *fileSystem) setOwnerAndMode(n *node, in *fuse.SetAttrIn) error {
 	if !setUID && !setGID && !setMode && !bare {
 		return nil
 	}
+	if setMode && setIDBits(mode) != 0 {
+		fs.finishWriting(n)
+	}
+	user := caller(&in.InHeader)
 	return fs.with(n, func(fd int) error {
+		if bare && !n.mayDropSetID(fd, user) {
+			return unix.EPERM
+		}
 		return n.change(fd, backing.Metadata, func() error {
 			if setUID || setGID || bare {
-				err := unix.Fchownat(fd, "", int(int32(uid)), int(int32(gid)), unix.AT_EMPTY_PATH)
+				err := dropSetGID(fd, user, user.UID != 0)
+				if err == nil {
+					err = user.Do(func() error { return unix.Fchownat(fd, "", int(int32(uid)), int(int32(gid)), unix.AT_EMPTY_PATH) })
+				}
 				if err != nil && !bare {
 					return err
 				}
@@ -105,7 +139,7 @@ func (fs *fileSystem) setSize(n *node, in *fuse.SetAttrIn) error {
 		return err
 	}
 	defer fs.release(f)
-	if err := fs.dropPrivileges(f, in.Valid&fuse.FATTR_KILL_SUIDGID != 0); err != nil {
+	if err := fs.dropPrivileges(f, caller(&in.InHeader), in.Valid&fuse.FATTR_KILL_SUIDGID != 0); err != nil {
 		return err
 	}
 	return f.cached.Truncate(int64(size))
@@ -133,49 +167,13 @@ func (fs *fileSystem) setTimes(n *node, in *fuse.SetAttrIn) error {
 		kind = backing.Content
 		if f := n.file.Load(); f != nil && f.share() {
 			defer fs.release(f)
+			if in.Valid&fuse.FATTR_SIZE == 0 {
+				fs.collectStores(f)
+			}
 			_ = f.cached.Flush() // lest write-back move the time; if it fails, closing sets the time again
 		}
 	}
 	return fs.with(n, func(fd int) error {
 		return n.change(fd, kind, func() error { return unix.UtimesNanoAt(unix.AT_FDCWD, backing.Path(fd), times, 0) })
 	})
-}
-
-// setIDBits are those of a mode that would raise the rights of whoever runs the file.
-func setIDBits(mode uint32) uint32 {
-	if mode&unix.S_IXGRP == 0 {
-		return mode & unix.S_ISUID
-	}
-	return mode & (unix.S_ISUID | unix.S_ISGID)
-}
-
-// mayHavePrivileges is false if dropPrivileges has nothing to do.
-func (f *file) mayHavePrivileges(unprivilegedCaller bool) bool {
-	return !f.lacksCapabilities.Load() || unprivilegedCaller && setIDBits(f.store.Mode()) != 0
-}
-
-// dropPrivileges comes before a change of content. The backing filesystem would
-// do it only at write-back, and not at all for a daemon that is root.
-func (fs *fileSystem) dropPrivileges(f *file, unprivilegedCaller bool) error {
-	if !f.mayHavePrivileges(unprivilegedCaller) {
-		return nil
-	}
-	fd := f.store.Descriptor()
-	if _, err := unix.Fgetxattr(fd, capabilities, nil); err == nil {
-		// Only root may; for other daemons the first write to the device does it.
-		_ = f.store.Change(fd, backing.Metadata, func() error { return unix.Fremovexattr(fd, capabilities) })
-	}
-	f.lacksCapabilities.Store(true)
-	if !f.mayHavePrivileges(unprivilegedCaller) {
-		return nil
-	}
-	err := f.store.Change(fd, backing.Metadata, func() error {
-		mode := f.store.Mode()
-		return unix.Fchmod(fd, mode&^setIDBits(mode))
-	})
-	fs.conn.InvalidateAttributes(f.node.id)
-	if errors.Is(err, unix.EPERM) {
-		return nil
-	}
-	return err
 }

@@ -2,7 +2,6 @@ package fusefs
 
 import (
 	"encoding/binary"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -48,15 +47,6 @@ func (fs *fileSystem) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, request []byte,
 		_, err = binary.Encode(reply, binary.NativeEndian, &hello)
 	}
 	return status(err)
-}
-
-// attributeTime is how long the kernel may trust a node's attributes. A client's
-// write to the volume changes them without a word to the kernel.
-func (n *node) attributeTime() time.Duration {
-	if f := n.file.Load(); f != nil && f.writtenByClients.Load() {
-		return 0
-	}
-	return kernelCacheTime
 }
 
 // clientFile is a file as package clients sees it.

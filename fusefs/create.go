@@ -22,7 +22,8 @@ func (fs *fileSystem) makeEntry(in *fuse.InHeader, name string, out *fuse.EntryO
 	parent := fs.nodes.get(in.NodeId)
 	return status(fs.retryWhenFull(func() error {
 		return fs.inDirectory(parent, func(dir int) error {
-			if err := backing.AsUser(in.Uid, in.Gid, func() error { return add(dir) }); err != nil {
+			defer fs.committers.nameChanges.Add(1)
+			if err := caller(in).Do(func() error { return add(dir) }); err != nil {
 				return err
 			}
 			_, err := fs.enter(dir, link{parent, name}, out)
@@ -73,6 +74,9 @@ func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 	if errors.Is(err, unix.EEXIST) && in.Flags&unix.O_EXCL == 0 {
 		err = unix.ESTALE
 	}
+	if err == nil {
+		fs.committers.created(in.Pid, name)
+	}
 	return status(err)
 }
 
@@ -87,7 +91,8 @@ func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out 
 	err := fs.retryWhenFull(func() error {
 		return fs.inDirectory(parent, func(dir int) error {
 			mode := masked(dir, in.Mode, in.Umask)
-			err := backing.AsUser(in.Uid, in.Gid, func() (err error) {
+			defer fs.committers.nameChanges.Add(1)
+			err := caller(&in.InHeader).Do(func() (err error) {
 				fd, err = unix.Openat(dir, name, flags|unix.O_RDWR|unix.O_CLOEXEC, mode)
 				return err
 			})
@@ -101,7 +106,7 @@ func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out 
 		return err
 	}
 	if err == nil {
-		if err = fs.openHandle(n, fd, unix.O_RDWR, &out.OpenOut); err != nil {
+		if err = fs.openHandle(n, fd, caller(&in.InHeader), unix.O_RDWR, &out.OpenOut); err != nil {
 			defer fs.forget(n, 1)
 		}
 		fs.numberHandle(in.Flags, in.Uid, &out.OpenOut)

@@ -22,7 +22,7 @@ func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.Open
 func (fs *fileSystem) ReleaseDir(in *fuse.ReleaseIn) { backing.Close(int(in.Fh)) }
 
 func (fs *fileSystem) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return status(unix.Fsync(int(in.Fh)))
+	return status(fs.syncDirectory(in.Pid, fs.nodes.get(in.NodeId), int(in.Fh)))
 }
 
 // ReadDir passes the backing directory's offsets on, so it keeps no state.

@@ -21,15 +21,18 @@ type file struct {
 	cached *cache.File
 
 	lastPath          atomic.Pointer[string] // as of the last open, for when no name is left
-	inKernelCache     atomic.Bool            // the kernel has read pages for a mapping or the like
+	inKernelCache     atomic.Bool            // the kernel may have pages, for a mapping or the like
 	lacksCapabilities atomic.Bool
 	writtenByClients  atomic.Bool  // one of them may write to the volume itself
-	passthrough       atomic.Int32 // the id by which the kernel serves all handles, or 0
+	passthrough       atomic.Int32 // the id by which the kernel serves all handles, handlesClosed, or 0
+	kernel            kernelCache
 
 	// Guarded by node.mu.
 	users    int // handles, and operations that need the store
 	handles  int
 	retrying bool
+	wasEmpty bool // at its first handle
+	trimming *time.Timer
 	hints    fileHints
 }
 
@@ -114,11 +117,15 @@ func (fs *fileSystem) newFile(n *node, fd int, write bool) (*file, error) {
 }
 
 func (fs *fileSystem) reopen(f *file, fd int, write bool) (changed bool, err error) {
+	over := f.passthroughIsOver(fd)
 	if err := f.store.Open(fd, write); err != nil {
 		return false, err
 	}
 	if changed, err = f.store.IfForeign(func() error { return f.cached.Reset(f.store.Size) }); changed {
 		fs.conn.InvalidateAttributes(f.node.id)
+	}
+	if err == nil && over {
+		err = fs.endPassthrough(f)
 	}
 	if err != nil {
 		fs.tidyLocked(f)
@@ -185,12 +192,7 @@ func (fs *fileSystem) closeStore(f *file) error {
 	if err := f.cached.Flush(); err != nil {
 		return err
 	}
-	// syncAll reaches closed files only on the root's filesystem.
-	if _, writable := f.store.Access(); writable && f.node.identity.Device != fs.nodes.root.identity.Device {
-		if err := f.sync(); err != nil && f.cached.Counters().DirtyPages > 0 {
-			return err
-		}
-	}
+	fs.trimAtClose(f)
 	f.cached.Drain()
 	err := f.store.Close()
 	if err != nil {
@@ -237,8 +239,10 @@ func (fs *fileSystem) sweep() {
 		}
 		open, _ := f.store.Access()
 		// A file that has met an error may still owe it to an fsync.
-		if c := f.cached.Counters(); !open && c.ResidentPages == 0 && c.WriteErrors == 0 &&
-			f.node.file.Load() == f && !fs.nodes.standing(f.node).kept {
+		// One that the kernel holds may still be mapped past the pool.
+		standing := fs.nodes.standing(f.node)
+		needed := open || standing.kept || f.store.HasSurplus() || standing.held && f.passthrough.Load() != 0
+		if c := f.cached.Counters(); !needed && c.ResidentPages == 0 && c.WriteErrors == 0 && f.node.file.Load() == f {
 			fs.drop(f, false)
 		}
 		f.node.mu.Unlock()

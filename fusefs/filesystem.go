@@ -47,8 +47,9 @@ type fileSystem struct {
 
 	handlesIssued atomic.Uint64
 
-	names sync.RWMutex
-	nodes nodeTable
+	names      sync.RWMutex
+	nodes      nodeTable
+	committers committers
 
 	// running is shared by whoever uses the pool on behalf of no request.
 	running sync.RWMutex

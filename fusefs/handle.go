@@ -7,7 +7,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
 // All handles of a regular file share its store. Only clients give one any state.
@@ -22,36 +21,47 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		return status(err)
 	}
 	defer backing.Close(fd)
-	err = fs.openHandle(n, fd, in.Flags, out)
+	err = fs.openHandle(n, fd, caller(&in.InHeader), in.Flags, out)
 	fs.numberHandle(in.Flags, in.Uid, out)
 	return status(err)
 }
 
-func (fs *fileSystem) openHandle(n *node, fd int, flags uint32, out *fuse.OpenOut) error {
+func (fs *fileSystem) openHandle(n *node, fd int, opener backing.User, flags uint32, out *fuse.OpenOut) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	f, changed, err := fs.acquireLocked(n, fd, flags&unix.O_ACCMODE != unix.O_RDONLY)
+	write := flags&unix.O_ACCMODE != unix.O_RDONLY
+	f, changed, err := fs.acquireLocked(n, fd, write)
 	if err != nil {
 		return err
+	}
+	// The kernel serves all of a file's handles in the same way.
+	if f.handles == 0 {
+		f.resetKernelCache()
+		f.writtenByClients.Store(false)
+		f.wasEmpty = f.cached.Size() == 0
+		err = fs.startPassthrough(f, opener)
 	}
 	if changed && f.passthrough.Load() == 0 && n.shownSize.Load() != f.cached.Size() {
 		fs.conn.InvalidatePages(n.id, 0, math.MaxInt64)
 		// The kernel appends at the size that it remembers, without asking again.
 		// This error makes it look the file up, and repeat the open.
 		if flags&unix.O_APPEND != 0 {
-			f.users--
-			fs.tidyLocked(f)
-			return unix.ESTALE
+			err = unix.ESTALE
 		}
 	}
-	// The kernel serves all of a file's handles in the same way.
-	if f.handles++; f.handles == 1 {
-		f.inKernelCache.Store(false)
-		f.cached.SetOutdated(false)
-		f.writtenByClients.Store(false)
-		fs.startPassthrough(f)
+	if err != nil {
+		f.users--
+		fs.tidyLocked(f)
+		return err
+	}
+	if f.handles++; write {
+		f.store.NoteWriter(opener)
+		f.kernel.noteWriter(opener.Thread)
 	}
 	if out.BackingID = f.passthrough.Load(); out.BackingID != 0 {
+		if write { // a mapping may now outdate them at any moment
+			fs.conn.InvalidateAttributes(n.id)
+		}
 		out.OpenFlags = fuse.FOPEN_PASSTHROUGH | fuse.FOPEN_NOFLUSH
 		return nil
 	}
@@ -62,21 +72,6 @@ func (fs *fileSystem) openHandle(n *node, fd int, flags uint32, out *fuse.OpenOu
 	return nil
 }
 
-func (fs *fileSystem) startPassthrough(f *file) {
-	if f.cached.Hints().Mode != hint.Kernel || f.cached.Flush() != nil {
-		return
-	}
-	id, err := fs.conn.OpenPassthrough(f.store.Descriptor())
-	if err != nil {
-		fs.warnPassthrough.Do(func() {
-			fs.log.Warn("cache=kernel acts as cache=off: it needs Linux 6.9, a daemon that is root, and a backing filesystem that is not stacked",
-				"error", err)
-		})
-		return
-	}
-	f.passthrough.Store(id)
-}
-
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	f := fs.opened(in.NodeId)
 	fs.clients.Release(in.Fh)
@@ -84,12 +79,12 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		f.node.shownSize.Store(-1)
 	}
 	f.node.mu.Lock()
-	if f.handles--; f.handles == 0 && f.passthrough.Load() != 0 {
-		// The kernel's writes count as made behind the mount, so the next open would
-		// reset the cache; but attributes may be asked for before that.
-		_ = f.cached.Reset(f.store.Size)
-		fs.conn.ClosePassthrough(f.passthrough.Swap(0))
-		fs.loadPins(f)
+	if f.handles--; f.handles == 0 {
+		fs.lastHandleClosed(f)
+		if f.passthrough.Load() != 0 {
+			fs.setPassthrough(f, handlesClosed)
+			fs.loadPins(f)
+		}
 	}
 	f.node.mu.Unlock()
 	fs.release(f)

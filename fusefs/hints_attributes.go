@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/hinttext"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
@@ -57,7 +58,7 @@ func (fs *fileSystem) listHints(n *node, stored []string) []string {
 	return names
 }
 
-func (fs *fileSystem) setHint(n *node, name string, value []byte, flags int) error {
+func (fs *fileSystem) setHint(user backing.User, n *node, name string, value []byte, flags int) error {
 	key, isKept := keyOf(name)
 	switch text := string(value); {
 	case isKept:
@@ -65,7 +66,7 @@ func (fs *fileSystem) setHint(n *node, name string, value []byte, flags int) err
 		if err != nil {
 			return fs.refuse(n, name, err)
 		}
-		return fs.changeKept(n, key, canonical, flags)
+		return fs.changeKept(user, n, key, canonical, flags)
 	case name == xattr.Stats:
 		return fs.refuse(n, name, errors.New("it is read-only"))
 	case name == xattr.CacheSize:
@@ -142,9 +143,9 @@ func (fs *fileSystem) retainLocked(n *node) {
 		kept != nil && kept.volatile && kept.settings != hinttext.Settings{})
 }
 
-func (fs *fileSystem) removeHint(n *node, name string) error {
+func (fs *fileSystem) removeHint(user backing.User, n *node, name string) error {
 	if key, isKept := keyOf(name); isKept {
-		return fs.changeKept(n, key, "", unix.XATTR_REPLACE)
+		return fs.changeKept(user, n, key, "", unix.XATTR_REPLACE)
 	}
 	if n.identity.Type != unix.S_IFREG {
 		return unix.ENODATA

@@ -70,7 +70,7 @@ func (fs *fileSystem) readKept(n *node, path string, key hinttext.Key) (string, 
 
 // changeKept sets a hint to a canonical value, or removes it given "". The flags
 // are those of setxattr(2).
-func (fs *fileSystem) changeKept(n *node, key hinttext.Key, value string, flags int) error {
+func (fs *fileSystem) changeKept(user backing.User, n *node, key hinttext.Key, value string, flags int) error {
 	fs.hints.changing.Lock()
 	defer fs.hints.changing.Unlock()
 	old, err := fs.keptOn(n)
@@ -86,7 +86,7 @@ func (fs *fileSystem) changeKept(n *node, key hinttext.Key, value string, flags 
 		}
 	}
 
-	err = fs.changeXattr(n, func(path string) error {
+	err = fs.changeXattr(user, n, nameOf(key), func(path string) error {
 		if value == "" {
 			return unix.Removexattr(path, nameOf(key))
 		}

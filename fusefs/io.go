@@ -2,12 +2,13 @@ package fusefs
 
 import (
 	"errors"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/latency"
 )
 
@@ -15,9 +16,10 @@ func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, f
 	defer fs.latency.caller.Read.Since(latency.Now())
 	f := fs.opened(in.NodeId)
 	fs.clients.Drain()
-	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 && !f.inKernelCache.Load() { // only the kernel's own reads have none
-		f.cached.SetOutdated(true)
-		f.inKernelCache.Store(true)
+	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // only the kernel's own reads have none
+		f.store.NoteWriter(caller(&in.InHeader))
+		fs.beginKernelRead(f, in.Pid)
+		defer fs.endKernelRead(f, hint.Span{Start: int64(in.Offset), End: int64(in.Offset) + int64(in.Size)})
 	}
 	r.Stream = in.Pid
 	chunks, err := f.cached.Read(r, int64(in.Offset), int(in.Size))
@@ -32,19 +34,32 @@ func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, f
 func (fs *fileSystem) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse.Status {
 	defer fs.latency.caller.Write.Since(latency.Now())
 	f, off, n := fs.opened(in.NodeId), int64(in.Offset), int64(len(data))
+	r.Stream = in.Pid
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		return status(fs.writeMapped(r, f, data, off))
+	}
+	writer, reserved := caller(&in.InHeader), f.store.Reserved(off, n)
 	unprivileged := in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0
-	if in.Flags&unix.O_DSYNC != 0 || !f.store.Reserved(off, n) || f.mayHavePrivileges(unprivileged) {
+	if in.Flags&unix.O_DSYNC != 0 || !reserved || f.mayHavePrivileges(unprivileged) {
 		r.BeforeWait()
 	}
-	if err := fs.dropPrivileges(f, unprivileged); err != nil {
+	if err := fs.dropPrivileges(f, writer, unprivileged); err != nil {
 		return status(err)
 	}
-	r.Stream = in.Pid
+	if !reserved {
+		if err := fs.reserve(f, writer, off, n); err != nil {
+			return status(err)
+		}
+	}
 	f.store.Touch()
-	err := fs.retryWhenFull(func() error { return f.cached.Write(r, data, off) })
+	err := f.cached.Write(r, data, off)
+	if isFull(err) { // write-back has needed blocks
+		r.BeforeWait()
+		err = fs.retryWhenFull(func() error { return f.cached.Write(r, data, off) })
+	}
 	// The kernel drops its copy before it sends a write, so a mapping may have
 	// fetched the old bytes again since.
-	if f.inKernelCache.Load() && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+	if f.inKernelCache.Load() {
 		r.BeforeWait()
 		fs.conn.InvalidatePages(in.NodeId, off, n)
 	}
@@ -59,6 +74,34 @@ func (fs *fileSystem) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) 
 	return status(err)
 }
 
+// reserve succeeds where there is no fallocate: the pool then writes through.
+func (fs *fileSystem) reserve(f *file, writer backing.User, off, n int64) error {
+	err := fs.retryWhenFull(func() error { return f.store.ReserveAs(writer, off, n) })
+	if errors.Is(err, errors.ErrUnsupported) {
+		return nil
+	}
+	return err
+}
+
+// writeMapped takes pages that the kernel writes back. It counts them as clean
+// whatever the answer, so a lack of blocks must not refuse them. As on ext4, they
+// leave setuid alone.
+func (fs *fileSystem) writeMapped(r *cache.Request, f *file, data []byte, off int64) error {
+	f.kernel.noteStore()
+	if n := int64(len(data)); !f.store.Reserved(off, n) {
+		r.BeforeWait()
+		if fs.reserve(f, f.store.Writer(), off, n) != nil {
+			f.store.Overcommit(off, n)
+		}
+	}
+	f.store.Touch()
+	if err := f.cached.WriteMapped(r, data, off); err != nil {
+		return err
+	}
+	fs.record(f, r.Stream, uint64(off), len(data), true)
+	return nil
+}
+
 func (fs *fileSystem) record(f *file, pid uint32, off uint64, n int, write bool) {
 	if n == 0 {
 		return
@@ -67,21 +110,6 @@ func (fs *fileSystem) record(f *file, pid uint32, off uint64, n int, write bool)
 	if fs.trace != nil {
 		fs.trace.Record(pid, write, f.String(), int64(off), int64(n))
 	}
-}
-
-// retryWhenFull gives deleted files a moment to free their space, which they do
-// only when the kernel forgets them, after unlink(2) has returned.
-func (fs *fileSystem) retryWhenFull(op func() error) error {
-	const pause, pauses = 5 * time.Millisecond, 20
-	deleting := fs.nodes.hasAnchors()
-	err := op()
-	if !deleting || !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) {
-		return err
-	}
-	for i := 0; i < pauses && fs.nodes.hasAnchors(); i++ {
-		time.Sleep(pause)
-	}
-	return op()
 }
 
 func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
@@ -105,17 +133,21 @@ func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.St
 		return status(err)
 	}
 	defer fs.release(f)
-	if err := fs.dropPrivileges(f, in.Uid != 0); err != nil {
+	user := caller(&in.InHeader)
+	if err := fs.dropPrivileges(f, user, in.Uid != 0); err != nil {
 		return status(err)
 	}
-	return status(fs.retryWhenFull(func() error { return f.cached.Allocate(in.Mode, int64(in.Offset), int64(in.Length)) }))
+	return status(fs.retryWhenFull(func() error {
+		return user.Do(func() error { return f.cached.Allocate(in.Mode, int64(in.Offset), int64(in.Length)) })
+	}))
 }
 
 // Lseek is asked only for SEEK_DATA and SEEK_HOLE.
 func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	f := fs.opened(in.NodeId)
-	// A mapping may have filled any hole without our knowing, so report none.
-	if size := uint64(f.cached.Size()); f.inKernelCache.Load() && in.Offset < size {
+	fs.collectStores(f)
+	// A mapping that was not found may have filled any hole, so report none.
+	if size := uint64(f.cached.Size()); f.mayHideStores() && f.passthrough.Load() == 0 && in.Offset < size {
 		if out.Offset = in.Offset; in.Whence == unix.SEEK_HOLE {
 			out.Offset = size
 		}

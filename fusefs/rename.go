@@ -12,7 +12,12 @@ import (
 // This file moves and removes names.
 
 func (fs *fileSystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return status(fs.remove(link{fs.nodes.get(in.NodeId), name}, 0))
+	gone := link{fs.nodes.get(in.NodeId), name}
+	err := fs.remove(gone, 0)
+	if err == nil {
+		fs.syncCommit(in.Pid, gone)
+	}
+	return status(err)
 }
 
 func (fs *fileSystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
@@ -49,6 +54,7 @@ func (p *place) close() {
 			backing.Close(fd)
 		}
 	}
+	*p = *newPlace(p.link)
 }
 
 // vacate notes that the name no longer leads to its file.
@@ -70,6 +76,7 @@ func (fs *fileSystem) remove(name link, flags int) error {
 	if err == nil {
 		p.vacate(fs)
 	}
+	fs.committers.nameChanges.Add(1)
 	fs.names.Unlock()
 	if err == nil && p.node != nil {
 		fs.hintsMoved(p.node)
@@ -85,7 +92,12 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newN
 	if err := fs.flushBeforeRename(from.link); err != nil {
 		return status(err)
 	}
-	if err := fs.rename(from, to, uint(in.Flags)); err != nil {
+	err := fs.retryWhenFull(func() error {
+		from.close()
+		to.close()
+		return fs.rename(caller(&in.InHeader), from, to, uint(in.Flags))
+	})
+	if err != nil {
 		return status(err)
 	}
 	for _, n := range [...]*node{from.node, to.node} {
@@ -111,9 +123,10 @@ func (fs *fileSystem) flushBeforeRename(name link) error {
 	return nil
 }
 
-func (fs *fileSystem) rename(from, to *place, flags uint) error {
+func (fs *fileSystem) rename(user backing.User, from, to *place, flags uint) error {
 	fs.names.Lock()
 	defer fs.names.Unlock()
+	defer fs.committers.nameChanges.Add(1)
 	if err := from.open(fs); err != nil {
 		return err
 	}
@@ -122,7 +135,7 @@ func (fs *fileSystem) rename(from, to *place, flags uint) error {
 	}
 	err := from.node.change(from.fd, backing.Metadata, func() error {
 		return to.node.change(to.fd, backing.Metadata, func() error {
-			return unix.Renameat2(from.dir, from.name, to.dir, to.name, flags)
+			return user.Do(func() error { return unix.Renameat2(from.dir, from.name, to.dir, to.name, flags) })
 		})
 	})
 	if err != nil || from.node == to.node {

@@ -4,13 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"os"
 	"slices"
 	"strings"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/backing"
 
 	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
@@ -35,7 +35,7 @@ func (fs *fileSystem) syncAll() error {
 	)
 	group.SetLimit(parallelSyncs)
 	for _, f := range fs.nodes.allFiles() {
-		if _, writable := f.store.Access(); !writable {
+		if _, writable := f.store.Access(); !writable && !f.store.HasSurplus() && f.cached.Loss() == nil {
 			continue
 		}
 		group.Go(func() error {
@@ -51,20 +51,24 @@ func (fs *fileSystem) syncAll() error {
 	_ = group.Wait()
 	slices.SortFunc(failures, func(a, b error) int { return strings.Compare(a.Error(), b.Error()) })
 	// Closed files and directories have been written, but not synced.
-	return errors.Join(append(failures, os.NewSyscallError("sync the backing filesystem", unix.Syncfs(fs.root)))...)
+	return errors.Join(append(failures, backing.SyncVolumes(fs.root))...)
 }
 
 func (fs *fileSystem) syncFile(f *file) error {
 	if !f.share() {
-		return nil
+		fs.trim(f)
+		if !fs.nodes.standing(f.node).named {
+			return nil
+		}
+		return f.cached.Loss()
 	}
 	defer fs.release(f)
 	if f.store.Deleted() {
 		return nil
 	}
-	// Before it drops mapped pages, the kernel writes the dirty ones and waits for that.
-	if f.inKernelCache.Load() {
-		fs.conn.InvalidatePages(f.node.id, 0, math.MaxInt64)
+	if f.mayHideStores() {
+		fs.dropKernelPages(f, true)
 	}
+	fs.trim(f) // a snapshot would keep the surplus for good
 	return f.sync()
 }

@@ -90,12 +90,13 @@ func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 		warning, err := fs.resize(string(value), in.Uid)
 		return fs.remarks.answer(&in.InHeader, warning, err)
 	case strings.HasPrefix(name, xattr.Prefix):
-		return fs.remarks.answer(&in.InHeader, "", fs.setHint(n, name, value, int(in.Flags)))
+		return fs.remarks.answer(&in.InHeader, "", fs.setHint(caller(&in.InHeader), n, name, value, int(in.Flags)))
 	}
 	if f := n.file.Load(); f != nil && name == capabilities {
+		fs.finishWriting(n)
 		defer f.lacksCapabilities.Store(false)
 	}
-	return status(fs.changeXattr(n, func(path string) error {
+	return status(fs.changeXattr(caller(&in.InHeader), n, name, func(path string) error {
 		if err := unix.Setxattr(path, name, value, int(in.Flags)); err != nil || in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID == 0 {
 			return err
 		}
@@ -110,14 +111,23 @@ func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 func (fs *fileSystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	n := fs.nodes.get(in.NodeId)
 	if strings.HasPrefix(name, xattr.Prefix) {
-		return fs.remarks.answer(in, "", fs.removeHint(n, name))
+		return fs.remarks.answer(in, "", fs.removeHint(caller(in), n, name))
 	}
-	return status(fs.changeXattr(n, func(path string) error { return unix.Removexattr(path, name) }))
+	return status(fs.changeXattr(caller(in), n, name, func(path string) error { return unix.Removexattr(path, name) }))
 }
 
 // changeXattr gives op a path of the node's backing inode.
-func (fs *fileSystem) changeXattr(n *node, op func(path string) error) error {
+func (fs *fileSystem) changeXattr(user backing.User, n *node, name string, op func(path string) error) error {
 	return fs.with(n, func(fd int) error {
-		return n.change(fd, backing.Metadata, func() error { return op(backing.Path(fd)) })
+		// The kernel leaves these to the filesystem, which may keep a kind of ACL in them.
+		if strings.HasPrefix(name, "system.") && name != accessACL && name != defaultACL && user.UID != 0 {
+			var st unix.Stat_t
+			if err := unix.Fstat(fd, &st); err != nil || st.Uid != user.UID {
+				return unix.EPERM
+			}
+		}
+		return n.change(fd, backing.Metadata, func() error {
+			return user.Do(func() error { return op(backing.Path(fd)) })
+		})
 	})
 }

@@ -2,6 +2,7 @@ package backing
 
 import (
 	"errors"
+	"math/bits"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -25,7 +26,15 @@ func TestExtentsAgreeWithABitmap(t *testing.T) {
 			if got, want := set.covers(x), bitmap&mask == mask; got != want {
 				t.Fatalf("%v covers %v: %v, want %v", set, x, got, want)
 			}
-			set, bitmap = set.with(x), bitmap|mask
+			if random.IntN(3) > 0 {
+				set, bitmap = set.with(x), bitmap|mask
+				continue
+			}
+			var removed int64
+			if set, removed = set.without(x); int(removed) != bits.OnesCount64(bitmap&mask) {
+				t.Fatalf("removed %d bytes of %v from %b", removed, x, bitmap)
+			}
+			bitmap &^= mask
 		}
 	}
 }

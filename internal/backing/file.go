@@ -17,6 +17,11 @@ const alignment = 4096
 type File struct {
 	fmt.Stringer // names the file in logs
 
+	// allocating is held by whatever adds or frees blocks. writing is shared by
+	// write-backs, so that the size stands still for Trim. They are taken in this order.
+	allocating sync.Mutex
+	writing    sync.RWMutex
+
 	// mu guards what follows, except that I/O reads the descriptors without it.
 	// It is held across no system call that waits for the device.
 	mu       sync.Mutex
@@ -25,7 +30,7 @@ type File struct {
 	direct   bool // fd has O_DIRECT
 	// usedOSCache is set by a write that the OS cache may still hold.
 	usedOSCache bool
-	reserved    extents
+	space
 	history
 }
 
@@ -114,16 +119,24 @@ func (f *File) Close() error {
 			return err
 		}
 	}
-	f.settleTimes()
-	f.Abandon()
+	f.settleTimes(f.fd)
+	f.closeDescriptors()
 	return nil
 }
 
 // Abandon closes a file whose content no longer matters.
 func (f *File) Abandon() {
+	f.closeDescriptors()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.takeSurplus()
+}
+
+func (f *File) closeDescriptors() {
 	f.mu.Lock()
 	descriptors := [...]int{f.fd, f.buffered}
-	f.fd, f.buffered, f.usedOSCache, f.reserved = -1, -1, false, nil
+	f.fd, f.buffered, f.usedOSCache = -1, -1, false
+	f.reserved, f.writer, f.unreserved = nil, User{}, false
 	f.mu.Unlock()
 	for _, fd := range descriptors {
 		if fd >= 0 {

@@ -65,11 +65,12 @@ func (f *File) observe(fd int, st *unix.Stat_t) error {
 	if now := (stamp{st.Size, st.Mtim, st.Ctim}); f.changing == 0 && now != f.last {
 		f.last, f.foreign, f.reserved = now, true, nil
 		f.mtime, f.ctime = st.Mtim, st.Ctim
+		f.takeSurplus() // the other may have written there
 	}
 	return nil
 }
 
-// Stat is fstat(2) with the times that users should see. It uses the file's own
+// Stat is fstat(2) with the times and blocks that users should see. It uses the file's own
 // descriptor if it has one, and reports that; otherwise it uses fallback.
 func (f *File) Stat(fallback int, st *unix.Stat_t) (open bool, err error) {
 	f.mu.Lock()
@@ -79,6 +80,9 @@ func (f *File) Stat(fallback int, st *unix.Stat_t) (open bool, err error) {
 	}
 	err = f.observe(fallback, st)
 	st.Mtim, st.Ctim = f.mtime, f.ctime
+	if st.Blocks > 0 { // no blocks at all would tell tar that there is no data
+		st.Blocks = max(1, st.Blocks-f.surplusBytes/512)
+	}
 	return open, err
 }
 
@@ -94,6 +98,13 @@ func (f *File) Deleted() bool {
 	var st unix.Stat_t
 	_, err := f.Stat(-1, &st)
 	return err == nil && st.Nlink == 0
+}
+
+// Owner is the user and group of the open file.
+func (f *File) Owner() User {
+	var st unix.Stat_t
+	_, _ = f.Stat(-1, &st) // root, if that fails
+	return User{UID: st.Uid, GID: st.Gid}
 }
 
 // Mode is the file's mode when it was last looked at.
@@ -139,16 +150,16 @@ func (f *File) Touch() {
 
 // settleTimes gives the backing file the mtime of the last write, in place of
 // that of its write-back. A daemon that does not own the file cannot.
-func (f *File) settleTimes() {
+func (f *File) settleTimes(fd int) {
 	if _, differs := f.unsettled(); !differs {
 		return
 	}
-	_ = f.Change(f.fd, unseen, func() error {
+	_ = f.Change(fd, unseen, func() error {
 		mtime, differs := f.unsettled()
 		if !differs { // a foreign change has come to light
 			return nil
 		}
-		return unix.UtimesNanoAt(unix.AT_FDCWD, Path(f.fd), []unix.Timespec{{Nsec: unix.UTIME_OMIT}, mtime}, 0)
+		return unix.UtimesNanoAt(unix.AT_FDCWD, Path(fd), []unix.Timespec{{Nsec: unix.UTIME_OMIT}, mtime}, 0)
 	})
 }
 

@@ -1,6 +1,8 @@
 package backing
 
 import (
+	"math"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -29,7 +31,8 @@ func (f *File) WriteAt(bufs [][]byte, off int64) (written int, err error) {
 		written += max(n, 0)
 		return err
 	}
-	err = f.Change(f.fd, unseen, func() error {
+	err = f.writeBack(func() error {
+		written = 0
 		last := bufs[len(bufs)-1]
 		end := last[len(last)-size%alignment:]
 		switch {
@@ -54,20 +57,54 @@ func (f *File) WriteAt(bufs [][]byte, off int64) (written int, err error) {
 	return written, err
 }
 
+// writeBack runs a write with the rights that it needs.
+func (f *File) writeBack(write func() error) error {
+	f.writing.RLock()
+	defer f.writing.RUnlock()
+	f.mu.Lock()
+	writer, allocates := f.writer, f.unreserved
+	f.mu.Unlock()
+	if !allocates {
+		return f.Change(f.fd, unseen, write)
+	}
+	return f.Change(f.fd, unseen, func() error { return writer.Do(write) })
+}
+
 // Truncate is ftruncate(2).
 func (f *File) Truncate(size int64) error {
-	defer f.forgetReserved()
-	return f.Change(f.fd, Content, func() error { return unix.Ftruncate(f.fd, size) })
+	f.allocating.Lock()
+	defer f.allocating.Unlock()
+	var freed extent
+	defer func() { f.reshaped(freed) }()
+	return f.Change(f.fd, Content, func() error {
+		before, err := f.Size()
+		if err == nil {
+			err = unix.Ftruncate(f.fd, size)
+		}
+		if err == nil && size <= before {
+			freed = extent{roundUp(size), math.MaxInt64}
+		}
+		return err
+	})
 }
 
-// Allocate is fallocate(2).
+// Allocate is fallocate(2), with the rights of the calling thread.
 func (f *File) Allocate(mode uint32, off, n int64) error {
-	defer f.forgetReserved()
-	return f.Change(f.fd, Content, func() error { return f.fallocate(mode, off, n) })
+	f.allocating.Lock()
+	defer f.allocating.Unlock()
+	var taken extent
+	defer func() { f.reshaped(taken) }()
+	return f.Change(f.fd, Content, func() error {
+		err := fallocate(f.fd, mode, off, n)
+		if err == nil && mode&unix.FALLOC_FL_PUNCH_HOLE == 0 {
+			taken = blocksOf(off, n)
+		}
+		return err
+	})
 }
 
-func (f *File) fallocate(mode uint32, off, n int64) error {
-	_, err := retry(func() (int, error) { return 0, unix.Fallocate(f.fd, mode, off, n) })
+func fallocate(fd int, mode uint32, off, n int64) error {
+	_, err := retry(func() (int, error) { return 0, unix.Fallocate(fd, mode, off, n) })
 	return err
 }
 
@@ -75,7 +112,7 @@ func (f *File) fallocate(mode uint32, off, n int64) error {
 func (f *File) Sync(dataOnly bool) error {
 	sync := unix.Fdatasync
 	if !dataOnly {
-		f.settleTimes()
+		f.settleTimes(f.fd)
 		sync = unix.Fsync
 	}
 	_, err := retry(func() (int, error) { return 0, sync(f.fd) })

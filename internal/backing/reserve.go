@@ -1,8 +1,9 @@
 package backing
 
 import (
+	"errors"
+	"math"
 	"slices"
-	"sort"
 
 	"golang.org/x/sys/unix"
 )
@@ -10,30 +11,33 @@ import (
 // maxExtents bounds what is remembered of a very sparse file.
 const maxExtents = 1024
 
-type extent struct{ start, end int64 }
-
-// extents is a set of bytes, as sorted ranges that do not touch.
-type extents []extent
-
-func (s extents) firstReaching(off int64) int {
-	return sort.Search(len(s), func(i int) bool { return s[i].end >= off })
+// space is what a file knows of its blocks. File.mu guards it.
+type space struct {
+	reserved extents // blocks that a write needs no system call for
+	// surplus holds the blocks that were allocated ahead of the writer, and that no
+	// write has asked for since. It outlasts Close.
+	surplus      extents
+	surplusBytes int64
+	writer       User // who is charged for blocks when the caller is unknown
+	// unreserved says that write-back may have to allocate, and so needs the writer's rights.
+	unreserved bool
 }
 
-func (s extents) covers(x extent) bool {
-	i := s.firstReaching(x.end)
-	return i < len(s) && s[i].start <= x.start
+// NoteWriter names a user who may write to the open file. Of several, an ordinary
+// one is remembered rather than root.
+func (f *File) NoteWriter(u User) {
+	if u.UID != 0 {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.writer = u
+	}
 }
 
-func (s extents) with(x extent) extents {
-	if len(s) == maxExtents {
-		s = s[:0]
-	}
-	first := s.firstReaching(x.start)
-	last := first
-	for ; last < len(s) && s[last].start <= x.end; last++ {
-		x = extent{min(x.start, s[last].start), max(x.end, s[last].end)}
-	}
-	return slices.Replace(s, first, last, x)
+// Writer is the user whom NoteWriter remembers, or root.
+func (f *File) Writer() User {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.writer
 }
 
 // Reserved reports whether Reserve would return without a system call for the
@@ -41,30 +45,111 @@ func (s extents) with(x extent) extents {
 func (f *File) Reserved(off, n int64) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.reserved.covers(extent{off &^ (alignment - 1), (off + n + alignment - 1) &^ (alignment - 1)})
+	return f.reserved.covers(blocksOf(off, n))
 }
 
 // Reserve allocates the blocks that the range lacks, so that a full disk fails
 // the write and not its write-back.
 func (f *File) Reserve(off, n int64) error {
-	if f.Reserved(off, n) {
+	if f.claim(blocksOf(off, n)) {
 		return nil
 	}
-	end, err := unix.Seek(f.fd, off, unix.SEEK_HOLE)
-	if err != nil || end < off+n {
-		end = off + n
-		if err := f.Change(f.fd, unseen, func() error { return f.fallocate(unix.FALLOC_FL_KEEP_SIZE, off, n) }); err != nil {
-			return err
-		}
+	return f.ReserveAs(f.Writer(), off, n)
+}
+
+// ReserveAs is Reserve within the limits that the volume sets for a user.
+func (f *File) ReserveAs(u User, off, n int64) error {
+	if n <= 0 || off > math.MaxInt64-n-alignment-maxSurplus {
+		return nil // the write has nothing to do, or is left to fail by itself
+	}
+	want := blocksOf(off, n)
+	f.NoteWriter(u)
+	f.allocating.Lock()
+	defer f.allocating.Unlock()
+	if f.claim(want) {
+		return nil
+	}
+	end, err := unix.Seek(f.fd, want.start, unix.SEEK_HOLE)
+	if err != nil || end < want.end {
+		end, err = f.fillHoles(u, want)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.reserved = f.reserved.with(extent{off, end})
-	return nil
+	if err == nil {
+		f.noteReserved(extent{want.start, end})
+	} else if errors.Is(err, errors.ErrUnsupported) {
+		f.unreserved = true
+	}
+	return err
 }
 
-func (f *File) forgetReserved() {
+// Overcommit lets Reserve succeed for a range that got no blocks. It is for bytes
+// that can no longer be refused, and that wait in the cache until there is space.
+func (f *File) Overcommit(off, n int64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.unreserved = true
+	f.noteReserved(blocksOf(off, n))
+}
+
+// claim keeps Trim away from blocks that are about to be written, and reports
+// whether they are known to exist.
+func (f *File) claim(x extent) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.removeSurplus(x)
+	return f.reserved.covers(x)
+}
+
+func (f *File) noteReserved(x extent) {
+	if len(f.reserved) >= maxExtents {
+		f.reserved = f.reserved[:0]
+	}
+	f.reserved = f.reserved.with(x)
+}
+
+// fillHoles returns how far from the start of want the file now has blocks. It
+// leaves out those that exist: on a full XFS, fallocate fails even for them.
+func (f *File) fillHoles(u User, want extent) (end int64, err error) {
+	allocate := func(x extent) error {
+		return f.Change(f.fd, unseen, func() error {
+			return u.Do(func() error { return fallocate(f.fd, unix.FALLOC_FL_KEEP_SIZE, x.start, x.end-x.start) })
+		})
+	}
+	limit := want.end + maxSurplus
+	allocated, err := allocatedIn(f.fd, extent{want.start, limit}, want.end)
+	if err != nil { // the filesystem does not tell
+		return want.end, allocate(want)
+	}
+	holes := extents{want}.minus(allocated)
+	if len(holes) == 0 {
+		return allocated[0].end, nil
+	}
+	if next := allocated.firstReaching(want.end); next < len(allocated) {
+		limit = max(want.end, allocated[next].start&^(alignment-1))
+	}
+	end = want.end
+	last := holes[len(holes)-1]
+	if more := min(limit-end, f.surplusAfter(last.start)); more > 0 {
+		if err = allocate(extent{last.start, end + more}); err == nil {
+			holes, end = slices.Delete(holes, len(holes)-1, len(holes)), end+more
+		}
+		if !errors.Is(err, errors.ErrUnsupported) { // a call that fails may have done a part
+			f.addSurplus(extent{want.end, want.end + more})
+		}
+	}
+	for _, hole := range holes {
+		if err := allocate(hole); err != nil {
+			return 0, err
+		}
+	}
+	return end, nil
+}
+
+// reshaped follows a truncation or fallocate that has taken charge of a range.
+func (f *File) reshaped(x extent) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.reserved = nil
+	f.removeSurplus(x)
 }

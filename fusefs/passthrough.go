@@ -1,0 +1,70 @@
+package fusefs
+
+import (
+	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// With cache=kernel, the kernel serves a file's handles straight from the backing
+// file. A mapping made that way holds no handle, and nothing tells of its end. So the
+// pool stays out of use until the backing file is seen to have no user at all.
+
+// handlesClosed is the value of file.passthrough from the last handle's release until then.
+const handlesClosed = -1
+
+// setPassthrough is the only place that changes f.passthrough. It needs node.mu.
+func (fs *fileSystem) setPassthrough(f *file, id int32) {
+	if old := f.passthrough.Swap(id); old > 0 {
+		fs.conn.ClosePassthrough(old)
+	}
+}
+
+// startPassthrough decides for a file's first handle, and so for all others.
+func (fs *fileSystem) startPassthrough(f *file, opener backing.User) error {
+	mayBeMapped := f.passthrough.Load() == handlesClosed
+	if !mayBeMapped && (f.cached.Hints().Mode != hint.Kernel || f.cached.Flush() != nil) {
+		return nil
+	}
+	f.store.Trim(f.store.Descriptor())
+	// The kernel will write with the rights of this call, whoever the caller is by then.
+	if opener.UID == 0 {
+		opener = f.store.Owner()
+	}
+	var id int32
+	err := opener.Do(func() (err error) {
+		id, err = fs.conn.OpenPassthrough(f.store.Descriptor())
+		return err
+	})
+	switch {
+	case err == nil:
+		fs.setPassthrough(f, id)
+	case mayBeMapped:
+		return err
+	default:
+		fs.warnPassthrough.Do(func() {
+			fs.log.Warn("cache=kernel acts as cache=off: it needs Linux 6.9, a daemon that is root, and a backing filesystem that is not stacked",
+				"error", err)
+		})
+	}
+	return nil
+}
+
+// passthroughIsOver takes a descriptor of a file that is about to be acquired.
+func (f *file) passthroughIsOver(fd int) bool {
+	if f.passthrough.Load() != handlesClosed {
+		return false
+	}
+	open, _ := f.store.Access()
+	return !open && backing.Unused(fd)
+}
+
+// endPassthrough takes an open file back into the pool. A store through a mapping
+// need not have moved its times, so no page is trusted.
+func (fs *fileSystem) endPassthrough(f *file) error {
+	if err := f.cached.Reset(f.store.Size); err != nil {
+		return err
+	}
+	fs.setPassthrough(f, 0)
+	fs.loadPins(f)
+	return nil
+}

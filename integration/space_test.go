@@ -1,0 +1,146 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/integration/rig"
+)
+
+// fillVolume takes all free space, until the returned file is removed.
+func fillVolume(t *testing.T, dir string) (path string) {
+	t.Helper()
+	path = dir + "/filler"
+	d := createPath(t, path, nil)
+	var off int64
+	for _, step := range []int64{1 << 20, 4096} {
+		for unix.Fallocate(d.fd, 0, off, step) == nil {
+			off += step
+		}
+	}
+	d.sync()
+	d.close()
+	return path
+}
+
+func extentsOf(t *testing.T, path string) (n int) {
+	t.Helper()
+	_, err := fmt.Sscan(strings.TrimPrefix(rig.Run(t, "filefrag", path), path+":"), &n)
+	rig.Check(t, err)
+	return n
+}
+
+// expectBytesAllocated allows for the filesystem's own records of the extents.
+func expectBytesAllocated(t *testing.T, what string, st unix.Stat_t, want int64) {
+	t.Helper()
+	if got := st.Blocks * 512; got < want || got > want+8192 {
+		t.Errorf("%s: %d bytes are allocated, want %d", what, got, want)
+	}
+}
+
+func onEachFilesystem(t *testing.T, test func(t *testing.T, m *rig.Mount, volume *rig.Loop)) {
+	t.Parallel()
+	for _, fs := range []string{"ext4", "xfs"} {
+		t.Run(fs, func(t *testing.T) {
+			volume := rig.NewLoop(t, rig.LoopOptions{Size: 320 << 20, FS: fs})
+			test(t, mountOnVolume(t, volume, "--cache-size", "8MiB"), volume)
+		})
+	}
+}
+
+func TestSpaceFilesThatGrowInTurnStayContiguous(t *testing.T) {
+	const piece, pieces = 8192, 128
+	content := rig.Random(1, piece*pieces)
+	onEachFilesystem(t, func(t *testing.T, m *rig.Mount, _ *rig.Loop) {
+		ways := []string{"append", "synced", "reopened", "sparse"}
+		for _, way := range ways {
+			var files [2]*descriptor
+			for off := 0; off < len(content); off += piece {
+				for i := range files {
+					if off == 0 || way == "reopened" {
+						files[i] = openPath(t, m.Path(fmt.Sprint(way, i)), unix.O_RDWR|unix.O_CREAT)
+					}
+					if off == 0 && way == "sparse" {
+						files[i].truncate(64 << 20)
+					}
+					files[i].write(content[off:off+piece], int64(off))
+					if way == "synced" {
+						files[i].sync()
+					}
+					if way == "reopened" {
+						files[i].close()
+					}
+				}
+			}
+			expectBytesAllocated(t, way, lstatPath(t, m.Path(way+"0")), piece*pieces)
+			files[0].close()
+			files[1].close()
+		}
+		m.Unmount()
+		for _, way := range ways {
+			path := m.BackingPath(way + "0")
+			if n := extentsOf(t, path); n > 5 {
+				t.Errorf("%s: %d extents for %d writes", way, n, pieces)
+			}
+			expectBytesAllocated(t, way+", unmounted", lstatPath(t, path), piece*pieces)
+			openPath(t, path, unix.O_RDONLY).expectAt(0, content)
+		}
+	})
+}
+
+func TestSpaceThatWasPreallocatedStaysAndServesAFullVolume(t *testing.T) {
+	onEachFilesystem(t, func(t *testing.T, m *rig.Mount, volume *rig.Loop) {
+		content := rig.Random(1, 1<<20)
+		inside, beyond := createPath(t, m.Path("inside"), nil), createPath(t, m.Path("beyond"), content[:8192])
+		rig.Check(t, unix.Fallocate(inside.fd, 0, 0, 1<<20))
+		beyond.write(content[8192:16384], 8192) // which earns it a surplus
+		rig.Check(t, unix.Fallocate(beyond.fd, unix.FALLOC_FL_KEEP_SIZE, 65536, 1<<20-65536))
+		rig.Check(t, unix.Fallocate(beyond.fd, unix.FALLOC_FL_KEEP_SIZE, 0, 32768))
+		expectSame(t, "dbcachefs sync", m.CLI("sync", m.Point).Code, 0)
+		expectBytesAllocated(t, "without the surplus", lstatPath(t, m.BackingPath("beyond")), 1<<20-32768)
+		rig.Check(t, unix.Fallocate(beyond.fd, unix.FALLOC_FL_KEEP_SIZE, 0, 1<<20))
+
+		fillVolume(t, volume.Dir)
+		for _, d := range []*descriptor{inside, beyond} {
+			for off := 0; off < len(content); off += 16384 {
+				d.write(content[off:off+16384], int64(off))
+			}
+			d.sync()
+		}
+		expectContent(t, m.BackingPath("inside"), content)
+		expectContent(t, m.BackingPath("beyond"), content)
+	})
+}
+
+// RocksDB preallocates past the end, and cuts the file to its size before it closes it.
+func TestSpacePastTheEndIsFreedByATruncationOfDirtyPages(t *testing.T) {
+	onEachFilesystem(t, func(t *testing.T, m *rig.Mount, _ *rig.Loop) {
+		d := createPath(t, m.Path("log"), nil)
+		rig.Check(t, unix.Fallocate(d.fd, unix.FALLOC_FL_KEEP_SIZE, 0, 8<<20))
+		d.write(rig.Random(1, 65536), 0)
+		d.truncate(65536)
+		expectBytesAllocated(t, "after the truncation", d.stat(), 65536)
+	})
+}
+
+func TestSpaceSurplusGivesWayToOtherFiles(t *testing.T) {
+	t.Parallel()
+	volume := rig.NewLoop(t, rig.LoopOptions{Size: 64 << 20})
+	m := mountOnVolume(t, volume)
+	content := rig.Random(1, 1<<20)
+	growing, late := createPath(t, m.Path("growing"), content), createPath(t, m.Path("late"), nil)
+	if blocks := lstatPath(t, m.BackingPath("growing")).Blocks; blocks*512 < 2<<20 {
+		t.Fatalf("the file has only %d blocks", blocks)
+	}
+	filler := fillVolume(t, volume.Dir)
+	late.write(content[:512<<10], 0)
+	late.sync()
+	growing.sync()
+	expectContent(t, m.BackingPath("growing"), content)
+	expectContent(t, m.BackingPath("late"), content[:512<<10])
+	rig.Check(t, os.Remove(filler))
+}
