@@ -74,6 +74,7 @@ func (f clientFile) OpenDirect(write bool) (fd int, alignment uint32, err error)
 	access := unix.O_RDONLY
 	if write {
 		access = unix.O_WRONLY
+		f.store.ShareWrites()
 		f.writtenByClients.Store(true)
 		f.fs.conn.InvalidateAttributes(f.node.id)
 	}

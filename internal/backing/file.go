@@ -136,7 +136,7 @@ func (f *File) closeDescriptors() {
 	f.mu.Lock()
 	descriptors := [...]int{f.fd, f.buffered}
 	f.fd, f.buffered, f.usedOSCache = -1, -1, false
-	f.reserved, f.writer, f.unreserved = nil, User{}, false
+	f.space = space{surplus: f.surplus, surplusBytes: f.surplusBytes}
 	f.mu.Unlock()
 	for _, fd := range descriptors {
 		if fd >= 0 {

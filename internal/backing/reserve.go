@@ -21,6 +21,8 @@ type space struct {
 	writer       User // who is charged for blocks when the caller is unknown
 	// unreserved says that write-back may have to allocate, and so needs the writer's rights.
 	unreserved bool
+	// sharedWrites says that others write within the file's size, and reserve nothing.
+	sharedWrites bool
 }
 
 // NoteWriter names a user who may write to the open file. Of several, an ordinary

@@ -90,6 +90,16 @@ func (f *File) takeSurplus() extents {
 	return surplus
 }
 
+// ShareWrites comes before another process may write within the size of the open file.
+// Until Close, Trim then punches no hole, as that could meet such a write.
+func (f *File) ShareWrites() {
+	f.allocating.Lock()
+	defer f.allocating.Unlock()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.sharedWrites = true
+}
+
 // Trim frees the surplus, through any descriptor of the file, which may be closed.
 // It must not overlap Open or Close. What it cannot free stays allocated.
 func (f *File) Trim(source int) {
@@ -105,6 +115,7 @@ func (f *File) Trim(source int) {
 		f.mu.Lock()
 		surplus := f.takeSurplus() // none if the file has turned out to be changed behind the mount
 		f.reserved = nil
+		punch := !f.sharedWrites
 		f.mu.Unlock()
 		if len(surplus) == 0 {
 			return nil
@@ -115,19 +126,19 @@ func (f *File) Trim(source int) {
 			}
 			defer Close(fd)
 		}
-		return free(fd, surplus)
+		return free(fd, surplus, punch)
 	})
 	f.settleTimes(source)
 }
 
-func free(fd int, surplus extents) error {
+func free(fd int, surplus extents, punch bool) error {
 	var st unix.Stat_t
 	if err := unix.Fstat(fd, &st); err != nil {
 		return err
 	}
 	end := roundUp(st.Size)
 	for _, x := range surplus {
-		if x.end = min(x.end, end); x.start >= x.end {
+		if x.end = min(x.end, end); x.start >= x.end || !punch {
 			break
 		}
 		// Whatever the records say, data is never punched.
