@@ -70,16 +70,16 @@ func (f *File) readStore(bufs [][]byte, off int64, want int) error {
 	p := f.pool
 	var calls int
 	var took time.Duration
-	p.mu.Unlock()
-	var err error
-	if p.config.Simulated {
-		calls, err = transfer(f.store.ReadAt, bufs, off, want)
-	} else {
+	err := p.unlocked(func() (err error) {
+		if p.config.Simulated {
+			calls, err = transfer(f.store.ReadAt, bufs, off, want)
+			return err
+		}
 		began := time.Now()
 		calls, err = transfer(f.store.ReadAt, bufs, off, want)
 		took = time.Since(began)
-	}
-	p.mu.Lock()
+		return err
+	})
 	if err != nil {
 		want, took = 0, 0
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/btree"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
@@ -24,7 +25,7 @@ type Pool struct {
 	canEvict   func(slot int32) bool // bound once, so that a miss allocates nothing
 	disk       *disk.Cache           // nil if there is none
 	stop       chan struct{}
-	background sync.WaitGroup
+	background crash.Group
 
 	mu sync.Mutex
 	// roomMade is signalled when a frame, a pin or a dirty page is given up.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
 
 // closeRetry is the pause between attempts to close a file that cannot be flushed.
@@ -207,6 +208,7 @@ func (fs *fileSystem) tidyLater(f *file) {
 	}
 	f.retrying = true
 	time.AfterFunc(closeRetry, func() {
+		defer crash.Guard()
 		fs.running.RLock()
 		defer fs.running.RUnlock()
 		f.node.mu.Lock()
