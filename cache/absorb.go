@@ -24,33 +24,34 @@ type ClientCall struct {
 	Stamp uint64
 }
 
-// While the store has been left alone for calmAfter, hits decide nothing, and a
-// client can make them faster than replacement can follow. It then sees only
-// calmRate pages a second, after a burst that is enough to learn a new pattern.
+// While nothing has been evicted for calmAfter, hits decide nothing, and a client
+// can make them faster than replacement can follow. It then sees only calmRate pages
+// a second, after a burst that is enough to learn a new pattern. Misses, and hits
+// in a file that is being read ahead, are always seen.
 const (
 	calmAfter           = time.Second
-	calmRate, calmBurst = 16 << 10, 128 << 10
+	calmRate, calmBurst = 4 << 10, 32 << 10
 )
 
 // absorber is guarded by Pool.mu.
 type absorber struct {
-	request  Request
-	activity int64 // of the store and of eviction, when last looked at
-	activeAt time.Time
-	lookedAt time.Time
-	budget   int64 // pages
+	request    Request
+	evictions  int64 // when last looked at
+	evictedAt  time.Time
+	refilledAt time.Time
+	budget     int64 // pages
 }
 
-func (a *absorber) refill(activity int64) {
+func (a *absorber) refill(evictions int64) {
 	now := time.Now()
-	if activity != a.activity {
-		a.activity, a.activeAt = activity, now
+	if evictions != a.evictions {
+		a.evictions, a.evictedAt = evictions, now
 	}
-	if now.Sub(a.activeAt) < calmAfter {
-		a.budget, a.lookedAt = calmBurst, now
-	} else if earned := int64(now.Sub(a.lookedAt).Seconds() * calmRate); earned >= calmRate/16 {
+	if now.Sub(a.evictedAt) < calmAfter || a.refilledAt.IsZero() {
+		a.budget, a.refilledAt = calmBurst, now
+	} else if earned := int64(now.Sub(a.refilledAt).Seconds() * calmRate); earned >= calmRate/8 {
 		// Large portions keep the pages of a run together.
-		a.budget, a.lookedAt = min(calmBurst, a.budget+earned), now
+		a.budget, a.refilledAt = min(calmBurst, a.budget+earned), now
 	}
 }
 
@@ -61,7 +62,12 @@ func (p *Pool) Absorb(calls []ClientCall, unlisted int64) {
 	defer p.mu.Unlock()
 	p.counters.Hits += unlisted
 	p.counters.ClientHits += unlisted
-	p.absorber.refill(p.counters.BackingReads + p.counters.Evictions)
+	if p.absorber.refill(p.counters.Evictions); p.absorber.budget > 0 {
+		// Lookups in a row overlap their waits for memory, which the work below cannot.
+		for i := range calls {
+			p.table.Find(calls[i].File.index, calls[i].Offset>>p.pageShift)
+		}
+	}
 	for i := range calls {
 		c := &calls[i]
 		if f := c.File; !f.removed() {
@@ -77,15 +83,18 @@ func (f *File) absorb(c *ClientCall) {
 	own, all := &f.counters, &p.counters
 	switch c.Kind {
 	case shared.KindHit:
+		f.noteClientRead()
 		own.Hits += end - first
 		all.Hits += end - first
 		own.ClientHits += end - first
 		all.ClientHits += end - first
-		if p.absorber.budget > 0 {
-			p.absorber.budget -= end - first
+		if p.absorber.budget > 0 || f.readingAhead > 0 {
+			p.absorber.budget = max(0, p.absorber.budget-(end-first))
+			f.readingAhead = max(0, f.readingAhead-(end-first))
 			f.absorbRead(c, span, false)
 		}
 	case shared.KindMiss:
+		f.noteClientRead()
 		own.Misses += end - first
 		all.Misses += end - first
 		f.countStoreRead(1, min(p.offsetOf(end), max(f.size, span.End))-p.offsetOf(first), int(end-first), c.Took)
@@ -118,7 +127,6 @@ func (f *File) absorbRead(c *ClientCall, span hint.Span, keepPages bool) {
 	if f.closers > 0 || f.log.direct || span.End > f.size {
 		return
 	}
-	f.log.commits = 0
 	r.Stream = c.Stream
 	loose := f.begin(r, span, false)
 	first, end := p.pagesOf(span.Start, span.End)
@@ -131,9 +139,13 @@ func (f *File) absorbRead(c *ClientCall, span hint.Span, keepPages bool) {
 		} else if !p.table.At(slot).Is(pagetable.Managed) {
 			continue
 		}
-		f.countPrefetchHit(p.table.At(slot))
-		f.reference(r, slot, loose)
-		f.settle(slot)
+		e := p.table.At(slot)
+		// While the tier takes nothing, the order of its queues is not worth keeping.
+		settled := e.Flags == pagetable.Managed && p.packer.share == 0
+		f.countPrefetchHit(e)
+		if f.reference(r, slot, loose); !settled {
+			f.settle(slot)
+		}
 	}
 	if keepPages {
 		f.learnLevels(first, end)

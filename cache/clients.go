@@ -17,9 +17,10 @@ func (p *Pool) SharedMemory() *SharedMemory { return p.memory }
 
 // sharing is a file's part in shared memory.
 type sharing struct {
-	shares    int          // calls of Share that Unshare has not matched
-	published *shared.File // nil while there are none
-	outdated  bool         // someone else may have newer bytes
+	shares       int          // calls of Share that Unshare has not matched
+	published    *shared.File // nil while there are none
+	readingAhead int64        // the next pages of hits, among which some are likely to be prefetched
+	outdated     bool         // someone else may have newer bytes
 }
 
 // Share lets clients use the file until Unshare, and returns the number by which

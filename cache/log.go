@@ -62,6 +62,13 @@ func (f *File) noteSync() {
 	}
 }
 
+// noteClientRead may come late, when the file has become a log since.
+func (f *File) noteClientRead() {
+	if !f.log.direct {
+		f.log.commits = 0
+	}
+}
+
 func (f *File) noteClientWrite() {
 	// One large transaction may take many writes; a log that is no longer synced takes more.
 	const mostWrites = 16 * maxCommitWrites

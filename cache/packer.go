@@ -199,15 +199,15 @@ func (p *Pool) packSome(w *packWork) bool {
 	probing := !p.wantsPacking()
 	p.pickColdPages(w, probing)
 	inUse := k.store.Dictionaries()
-	var stretch float64
+	var load tier.Load
 	_ = p.unlocked(func() error {
-		stretch = w.processors.Stretch()
+		load = w.processors.Load()
 		if k.codec.Pack(w.pages, inUse); probing {
 			k.codec.Rehearse(w.pages)
 		}
 		return nil
 	})
-	k.sizer.ObserveStretch(stretch)
+	k.sizer.ObserveLoad(load)
 	for i, slot := range w.slots {
 		k.compressions++
 		k.sizer.ObservePack(w.pages[i], p.config.PageSize)

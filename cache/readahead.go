@@ -59,6 +59,7 @@ func (f *File) prefetch(first, count int64, loose bool, use disk.Use) {
 			return
 		}
 		room -= len(run)
+		f.readingAhead = calmBurst
 		p.table.At(run[0]).Flags |= pagetable.Leading
 		f.counters.PrefetchedPages += int64(len(run))
 		p.counters.PrefetchedPages += int64(len(run))

@@ -9,8 +9,6 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"runtime"
-	"runtime/debug"
 	"syscall"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
@@ -86,21 +84,6 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 		log.Error("the mount has ended", "error", err)
 	}
 	return err
-}
-
-// waitingThreads is how many threads may wait in system calls before the runtime
-// has to take their processors back, which costs context switches.
-const waitingThreads = 14
-
-func tuneRuntime() {
-	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(runtime.NumCPU() + waitingThreads)
-	}
-	if os.Getenv("GOGC") == "" {
-		// The heap is mostly tables that live long and hold no pointers:
-		// collecting is cheap, and slack is memory that the cache lacks.
-		debug.SetGCPercent(25)
-	}
 }
 
 // preparePaths makes the paths absolute, and keeps what the daemon writes away

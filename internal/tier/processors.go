@@ -3,6 +3,7 @@ package tier
 import (
 	"fmt"
 	"os"
+	"runtime"
 	"time"
 )
 
@@ -19,15 +20,24 @@ type Processors struct {
 	lookedAt    time.Time
 	idle, total uint64
 	busy        float64
+	peak        float64 // follows busy up at once, and down slowly
 }
 
-// Stretch is the factor by which other work lengthens a piece of computing: one
-// over the idle share, as in a queue. It is 1 where that share is unknown.
-func (p *Processors) Stretch() float64 {
+// Load is what other work leaves of the processors.
+type Load struct {
+	// Stretch is the factor by which it lengthens a piece of computing: one over the
+	// idle share, as in a queue. It is 1 where that share is unknown.
+	Stretch float64
+	// Crowded says that there has lately been no processor to spare.
+	Crowded bool
+}
+
+// Load looks at the machine, unless it has just done so.
+func (p *Processors) Load() Load {
 	if time.Since(p.lookedAt) >= shortestLook {
 		p.look()
 	}
-	return 1 / max(leastIdle, 1-p.busy)
+	return Load{Stretch: 1 / max(leastIdle, 1-p.busy), Crowded: (1-p.peak)*float64(max(2, runtime.NumCPU())) < 1}
 }
 
 func (p *Processors) look() {
@@ -47,6 +57,7 @@ func (p *Processors) look() {
 	total := user + nice + system + idle + irq + softIRQ
 	if p.total > 0 && total > p.total && idle >= p.idle {
 		p.busy += (1 - float64(idle-p.idle)/float64(total-p.total) - p.busy) * 3 / 4
+		p.peak = max(p.busy, p.peak+(p.busy-p.peak)/3)
 	}
 	p.lookedAt, p.idle, p.total = time.Now(), idle, total
 }

@@ -64,7 +64,7 @@ func (w *workTime) add(took time.Duration) {
 type Sizer struct {
 	read         mean // nanoseconds for each page
 	pack, unpack workTime
-	stretch      float64
+	load         Load
 	size         mean // stored bytes for each plain byte
 }
 
@@ -73,9 +73,9 @@ func (s *Sizer) ObserveRead(took time.Duration, pages int) {
 	s.read.add(float64(took), float64(pages), float64(took)/float64(readMemory))
 }
 
-// ObserveStretch records the latest result of [Processors.Stretch]. On a busy
+// ObserveLoad records the latest result of [Processors.Load]. On a busy
 // machine, compressing delays requests more than a fast device does.
-func (s *Sizer) ObserveStretch(stretch float64) { s.stretch = stretch }
+func (s *Sizer) ObserveLoad(load Load) { s.load = load }
 
 // ObserveUnpack records the restoring of one page.
 func (s *Sizer) ObserveUnpack(took time.Duration) { s.unpack.add(took) }
@@ -114,11 +114,13 @@ func MostPages(frames, pageSize int, ratio float64) float64 {
 // Share returns the part of the frames that the tier should take: the one with
 // the least expected time for each page read. missRatio is the pool's miss curve.
 func (s *Sizer) Share(current float64, frames, pageSize int, missRatio func(pages int) float64) float64 {
-	if s.size.sum == 0 {
+	// On a crowded machine a read also waits for a processor, which makes the
+	// device look slow. Compressing would only add to that.
+	if s.size.sum == 0 || current == 0 && s.load.Crowded {
 		return 0
 	}
 	gain := gainAt(s.Ratio(), pageSize)
-	stretch := max(1, s.stretch)
+	stretch := max(1, s.load.Stretch)
 	read, pack, unpack := readWeight*s.read.value(), stretch*float64(s.pack), stretch*float64(s.unpack)
 	best, bestCost := 0.0, missRatio(frames)*read*(1-minSaving)
 	if current > 0 {

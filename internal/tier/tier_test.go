@@ -173,11 +173,15 @@ func TestSizerChoosesByCost(t *testing.T) {
 	} {
 		var sizer Sizer
 		sizer.ObserveRead(c.read, 1)
-		sizer.ObserveStretch(c.stretch)
+		sizer.ObserveLoad(Load{Stretch: c.stretch})
 		sizer.ObserveUnpack(10 * time.Microsecond)
 		sizer.ObservePack(Page{Packed: make([]byte, c.packed), took: 40 * time.Microsecond}, testPageSize)
 		if got := sizer.Share(0, frames, testPageSize, uniform(c.data)); got != c.want {
 			t.Errorf("%s: share %v, want %v", c.name, got, c.want)
+		}
+		sizer.ObserveLoad(Load{Stretch: c.stretch, Crowded: true})
+		if got := sizer.Share(0, frames, testPageSize, uniform(c.data)); got != 0 {
+			t.Errorf("%s: the tier starts on a crowded machine, with share %v", c.name, got)
 		}
 	}
 }
