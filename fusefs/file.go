@@ -146,6 +146,7 @@ func (f *file) share() bool {
 }
 
 func (fs *fileSystem) release(f *file) {
+	crash.End(recover())
 	f.node.mu.Lock()
 	defer f.node.mu.Unlock()
 	if f.users == 1 && f.cached.Counters().DirtyPages > 0 && !f.store.Deleted() {

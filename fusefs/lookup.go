@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
 
 func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
@@ -67,6 +68,7 @@ func (fs *fileSystem) Forget(id, lookups uint64) {
 }
 
 func (fs *fileSystem) forget(n *node, lookups uint64) {
+	crash.End(recover())
 	if fs.nodes.forget(n, lookups) {
 		fs.tidy(n)
 	}

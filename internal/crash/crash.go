@@ -5,9 +5,14 @@
 package crash
 
 import (
+	"fmt"
+	"os"
 	"runtime/debug"
 	"sync"
 )
+
+// panicStatus is the exit status that the runtime gives a panic.
+const panicStatus = 2
 
 var (
 	// mu guards rescues. The first panic keeps it, so that no later one ends
@@ -33,21 +38,28 @@ func OnPanic(rescue Rescue) (cancel func()) {
 }
 
 // Guard must be deferred directly, at the start of a goroutine.
-func Guard() {
-	if cause := recover(); cause != nil {
-		End(cause)
-	}
-}
+func Guard() { End(recover()) }
 
-// End runs the rescues for a panic that was recovered, and then resumes it.
-// Nothing may recover it again.
+// End takes the result of recover. After a panic it runs the rescues and exits,
+// without unwinding further. If there are no rescues, the panic goes on.
+//
+// A function that is deferred and may wait must begin with it: the panic may
+// have kept a lock or a pin, and would then never reach its guard.
 func End(cause any) {
+	if cause == nil {
+		return
+	}
 	mu.Lock()
+	if len(rescues) == 0 {
+		mu.Unlock()
+		panic(cause)
+	}
 	stack := debug.Stack()
 	for rescue := range rescues {
 		(*rescue)(cause, stack)
 	}
-	panic(cause)
+	fmt.Fprintf(os.Stderr, "panic: %v\n\n%s", cause, stack)
+	os.Exit(panicStatus)
 }
 
 // Group is a sync.WaitGroup whose goroutines are guarded.

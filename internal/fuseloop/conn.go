@@ -65,12 +65,9 @@ func (c *Conn) Start(h Handler, options fuse.MountOptions, stock bool) (offered 
 	// go-fuse has nothing to say that a user could act on.
 	options.Logger = slog.NewLogLogger(c.log.Handler(), slog.LevelDebug)
 	options.MaxBackground = maxBackground
-	// Passing the panic on leaves it to the worker's guard. go-fuse's own goroutines have none.
 	options.PanicHandler = func(cause any) fuse.Status {
-		if stock {
-			crash.End(cause)
-		}
-		panic(cause)
+		crash.End(cause)
+		return fuse.EIO // not reached
 	}
 	if stock {
 		return c.startStock(h, &options)
