@@ -150,6 +150,8 @@ bool report(const struct handle *h, struct call call);
 // claim_buffer returns a number, or DECLINED. release_buffer must follow.
 int claim_buffer(struct mount *m);
 void release_buffer(struct mount *m, int buffer);
+// still_claimed is false in the child of a signal handler's fork, which has wiped the buffer.
+bool still_claimed(const struct mount *m, int buffer);
 // hand_over reports a miss with the pages in its bounce buffer.
 void hand_over(const struct handle *h, struct call call, uint64_t stamp, size_t bytes);
 

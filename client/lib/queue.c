@@ -62,6 +62,11 @@ int claim_buffer(struct mount *m) {
 
 void release_buffer(struct mount *m, int buffer) { m->sender->busy &= ~(1ULL << buffer); }
 
+bool still_claimed(const struct mount *m, int buffer) {
+	atomic_signal_fence(memory_order_seq_cst);
+	return m->sender->busy >> buffer & 1;
+}
+
 // checksum is shared.Checksum.
 static uint64_t checksum(uint64_t seed, const uint8_t *pages, size_t bytes) {
 	typedef uint64_t pair __attribute__((vector_size(16)));
@@ -80,8 +85,11 @@ void hand_over(const struct handle *h, struct call call, uint64_t stamp, size_t 
 	struct shared_seal *seal = &q->seals[call.buffer];
 	// The sum is of private memory, so that damage to the shared copy shows.
 	const uint8_t *pages = h->mount->sender->bounce[call.buffer];
+	uint64_t sum = checksum(mix(stamp, (uint64_t)call.offset), pages, bytes);
+	if (!still_claimed(h->mount, call.buffer))
+		return;
 	seal->stamp = stamp;
-	seal->sum = checksum(mix(stamp, (uint64_t)call.offset), pages, bytes);
+	seal->sum = sum;
 	memcpy(q->pages[call.buffer], pages, bytes);
 	seal->full = 1;
 	call.urgent = call.buffer >= URGENT_BUFFER;

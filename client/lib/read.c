@@ -163,7 +163,7 @@ static ssize_t read_into_buffer(const struct read *r, int fd, int buffer, uint64
 	call.kind = SHARED_KIND_MISS;
 	hand_over(&r->handle, call, stamp, (size_t)whole);
 	deliver(&(struct cursor){r->parts, 0}, pages + (r->offset - start), (size_t)r->length);
-	return r->length;
+	return still_claimed(r->handle.mount, buffer) ? r->length : DECLINED;
 }
 
 static ssize_t from_volume(const struct read *r) {
