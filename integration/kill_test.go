@@ -3,17 +3,48 @@ package integration
 import (
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// The soak kills the daemon 200 times: 80 under each mode of SQLite, and 40
-// under PostgreSQL; and 120 times more with a disk cache that is being damaged.
-// Every second kill is also a power cut for the backing volume.
+// The soak kills the daemon 1,000 times: 280 under each of three setups of SQLite, and
+// 80 under each of two of PostgreSQL. Every second kill is also a power cut for the
+// backing volume. Half of the kills meet clients with the library beside clients that
+// lack it, of which some have been stopped or killed just before.
+
+// forEachKillSeries runs a test so many times without the library, and as often with
+// it. Each series has a new database, which keeps its checks short, and its own moments.
+func forEachKillSeries(t *testing.T, count int, test func(t *testing.T, withLibrary bool, moments *rand.Rand)) {
+	for series := range 2 * count {
+		withLibrary := series%2 == 1
+		t.Run(fmt.Sprintf("%d library=%t", series, withLibrary), func(t *testing.T) {
+			t.Parallel()
+			test(t, withLibrary, rand.New(rand.NewPCG(uint64(series), 0)))
+		})
+	}
+}
+
+func sleepUpTo(moments *rand.Rand, most time.Duration) {
+	time.Sleep(time.Duration(moments.Int64N(int64(most))))
+}
+
+// stopForAWhile stops a process at a random moment, and lets it go on.
+func stopForAWhile(moments *rand.Rand, signal func(unix.Signal)) {
+	for _, next := range []unix.Signal{unix.SIGSTOP, unix.SIGCONT} {
+		sleepUpTo(moments, 30*time.Millisecond)
+		signal(next)
+	}
+	sleepUpTo(moments, 30*time.Millisecond)
+}
 
 // commitsPerClient is more than a client gets done before the kill.
 const commitsPerClient = 3000
@@ -43,16 +74,21 @@ func (c committer) acknowledged() int {
 	return count
 }
 
-// killAtRandom lets every client commit, and kills the daemon a random while later.
-func killAtRandom(t *testing.T, m *rig.Mount, volume *rig.Loop, round int, clients []committer, stopServer func()) {
+// awaitCommit returns when one of the clients has committed.
+func awaitCommit(t *testing.T, clients ...committer) {
 	t.Helper()
-	for _, c := range clients {
-		rig.Eventually(t, "a commit", func() bool { return c.acknowledged() > 0 || c.Exited() })
-		if c.Exited() {
-			t.Fatalf("a client ended before the kill: %s", c.Stderr())
-		}
-	}
-	time.Sleep(time.Duration(rand.New(rand.NewPCG(uint64(round), 0)).Int64N(int64(300 * time.Millisecond))))
+	rig.Eventually(t, "a commit", func() bool {
+		return slices.ContainsFunc(clients, func(c committer) bool {
+			if c.Exited() {
+				t.Fatalf("a client ended before the kill: %s", c.Stderr())
+			}
+			return c.acknowledged() > 0
+		})
+	})
+}
+
+// killAndRestart kills the daemon, and mounts again once the clients have ended.
+func killAndRestart(m *rig.Mount, volume *rig.Loop, round int, clients []committer, stopServer func()) {
 	m.Kill()
 	stopServer()
 	for _, c := range clients {
@@ -77,8 +113,8 @@ func expectCommits(t *testing.T, query func(string) string, clients []committer)
 		query("select (select sum(commits) from totals) - (select count(*) from commits)"), "0")
 }
 
-func mountForKills(t *testing.T, volume *rig.Loop, cacheSize string, withDisk bool) *rig.Mount {
-	flags := []string{"--cache-size", cacheSize, "--compress", "on"}
+func mountForKills(t *testing.T, volume *rig.Loop, withDisk bool, flags ...string) *rig.Mount {
+	flags = append(flags, "--compress", "on")
 	if !withDisk {
 		return mountOnVolume(t, volume, flags...)
 	}
@@ -93,45 +129,104 @@ func TestKillUnderSQLite(t *testing.T) {
 		mode, _, withDisk := strings.Cut(name, " ")
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			volume := rig.NewLoop(t, rig.LoopOptions{Size: 256 << 20})
-			m := mountForKills(t, volume, "256KiB", withDisk)
-			query := func(sql string) string { return rig.SQLite(t, m.Path("db"), sql) }
-			query("pragma journal_mode=" + mode + `;
-				create table commits(id integer primary key, body text);
-				create index by_body on commits(substr(body, 1, 20));
-				create table totals(id integer primary key, commits integer, filler text);
-				insert into totals select value, 0, hex(randomblob(500)) from generate_series(0, 999);`)
-			var all []committer
-			for round := range rig.Scale(4, 80) {
-				first := round * commitsPerClient
-				script := "pragma synchronous=extra; pragma cache_size=10; pragma wal_autocheckpoint=50;\n" +
-					commitScript(first, func(n int) string {
-						return fmt.Sprintf("begin; insert into commits values(%d, hex(randomblob(%d))); "+
-							"update totals set commits = commits + 1 where id = %d; commit;", n, 10+n*37%900, n*7919%1000)
-					})
-				all = append(all, committer{rig.Runner{Stdin: script}.Start(t, "sqlite3", "-bail", "-batch", "-init", "/dev/null", m.Path("db")), first})
-				killAtRandom(t, m, volume, round, all[round:], func() {})
-				expectSame(t, "integrity_check", query("pragma integrity_check"), "ok")
-				expectCommits(t, query, all)
-				if withDisk { // the next kill then meets a disk that was saved
-					m.Remount()
-				}
-			}
+			forEachKillSeries(t, rig.Scale(1, 7), func(t *testing.T, withLibrary bool, moments *rand.Rand) {
+				killUnderSQLite(t, mode, withDisk, withLibrary, moments)
+			})
 		})
 	}
 }
 
-func TestKillUnderPostgreSQL(t *testing.T) { killUnderPostgreSQL(t, false) }
+func killUnderSQLite(t *testing.T, mode string, withDisk, withLibrary bool, moments *rand.Rand) {
+	volume := rig.NewLoop(t, rig.LoopOptions{Size: 256 << 20})
+	m := mountForKills(t, volume, withDisk, "--cache-size=256KiB")
+	shell := func(preloaded bool, script string) *rig.Process {
+		runner := rig.Runner{Stdin: script}
+		if preloaded {
+			runner = runner.Preloaded(t)
+		}
+		return runner.Start(t, "sqlite3", "-bail", "-batch", "-init", "/dev/null", m.Path("db"))
+	}
+	query := func(sql string) string {
+		result := shell(withLibrary && moments.IntN(2) == 0, sql).Wait()
+		expectSame(t, "the errors of a query", result.Stderr, "")
+		return strings.TrimSpace(result.Stdout)
+	}
+	query("pragma journal_mode=" + mode + `;
+		create table commits(id integer primary key, body text);
+		create index by_body on commits(substr(body, 1, 20));
+		create table totals(id integer primary key, commits integer, filler text);
+		insert into totals select value, 0, hex(randomblob(500)) from generate_series(0, 999);`)
+	var all []committer
+	start := func(preloaded bool) committer {
+		first := len(all) * commitsPerClient
+		script := ".timeout 60000\npragma synchronous=extra; pragma cache_size=10; pragma wal_autocheckpoint=50;\n" +
+			commitScript(first, func(n int) string {
+				return fmt.Sprintf("begin immediate; insert into commits values(%d, hex(randomblob(%d))); "+
+					"update totals set commits = commits + 1 where id = %d; commit;", n, 10+n*37%900, n*7919%1000)
+			})
+		all = append(all, committer{shell(preloaded, script), first})
+		return all[len(all)-1]
+	}
+	for round := range rig.Scale(4, 20) {
+		clients := []committer{start(withLibrary)}
+		awaitCommit(t, clients...)
+		if victim := clients[0]; withLibrary {
+			clients = []committer{start(false), start(true)}
+			stopForAWhile(moments, victim.Signal)
+			victim.Kill()
+			awaitCommit(t, clients...)
+			if m.Stats().ClientHits == 0 {
+				t.Error("the library served nothing, so the round says nothing of it")
+			}
+		}
+		sleepUpTo(moments, 150*time.Millisecond)
+		killAndRestart(m, volume, round, clients, func() {})
+		expectSame(t, "integrity_check", query("pragma integrity_check"), "ok")
+		expectCommits(t, query, all)
+		if withDisk { // the next kill then meets a disk that was saved
+			m.Remount()
+		}
+	}
+}
 
-func TestKillUnderPostgreSQLWithADiskCache(t *testing.T) { killUnderPostgreSQL(t, true) }
+func TestKillUnderPostgreSQL(t *testing.T) { killSeriesUnderPostgreSQL(t, false) }
 
-func killUnderPostgreSQL(t *testing.T, withDisk bool) {
+func TestKillUnderPostgreSQLWithADiskCache(t *testing.T) { killSeriesUnderPostgreSQL(t, true) }
+
+func killSeriesUnderPostgreSQL(t *testing.T, withDisk bool) {
 	t.Parallel()
+	forEachKillSeries(t, rig.Scale(1, 2), func(t *testing.T, withLibrary bool, moments *rand.Rand) {
+		killUnderPostgreSQL(t, withDisk, withLibrary, moments)
+	})
+}
+
+// disturbPostgreSQL stops a backend while a program without the library reads the log,
+// as an archiver would. It sometimes kills the backend too.
+func disturbPostgreSQL(t *testing.T, pg *rig.Postgres, moments *rand.Rand) {
+	pid, err := strconv.Atoi(pg.SQL("select min(pid) from pg_stat_activity where application_name = 'psql' and pid <> pg_backend_pid()"))
+	rig.Check(t, err)
+	backend, err := os.FindProcess(pid)
+	rig.Check(t, err)
+	defer backend.Release() //nolint:errcheck // it never fails on Linux
+	segment := filepath.Join(pg.Data, "pg_wal", pg.SQL("select pg_walfile_name(pg_current_wal_lsn())"))
+	stopForAWhile(moments, func(signal unix.Signal) {
+		_ = backend.Signal(signal)  // its client may have finished
+		_, _ = os.ReadFile(segment) // a checkpoint may have recycled it
+	})
+	if moments.IntN(3) == 0 {
+		_ = backend.Kill()
+	}
+}
+
+func killUnderPostgreSQL(t *testing.T, withDisk, withLibrary bool, moments *rand.Rand) {
 	volume := rig.NewLoop(t, rig.LoopOptions{Size: 512 << 20})
 	pg := rig.NewPostgres(t, volume.Dir+"/pg")
 	pg.Init("--wal-segsize=1", "--no-sync")
 	volume.Remount()
-	m := mountForKills(t, volume, "2MiB", withDisk)
+	m := mountForKills(t, volume, withDisk, "--cache-size=2MiB", "--clients=postgres")
+	if withLibrary {
+		pg.Runner = pg.Preloaded(t)
+	}
 	pg.Data = m.Path("pg")
 	syncMethods := []string{"fdatasync", "open_datasync", "open_sync", "fsync"}
 	start := func(round int) {
@@ -145,7 +240,7 @@ func killUnderPostgreSQL(t *testing.T, withDisk bool) {
 		"insert into totals select i, 0, repeat(md5(i::text), 30) from generate_series(0, 2999) i")
 
 	var all []committer
-	for round := range rig.Scale(2, 40) {
+	for round := range rig.Scale(2, 20) {
 		const clients = 2
 		for range clients {
 			first := len(all) * commitsPerClient
@@ -160,7 +255,17 @@ func killUnderPostgreSQL(t *testing.T, withDisk bool) {
 			})
 			all = append(all, committer{runner.Start(t, "psql", "-XqAt", "-v", "ON_ERROR_STOP=1"), first})
 		}
-		killAtRandom(t, m, volume, round, all[len(all)-clients:], pg.Abort)
+		for _, c := range all[len(all)-clients:] {
+			awaitCommit(t, c)
+		}
+		if withLibrary {
+			disturbPostgreSQL(t, pg, moments)
+			if m.Stats().ClientHits == 0 {
+				t.Error("the library served nothing, so the round says nothing of it")
+			}
+		}
+		sleepUpTo(moments, 300*time.Millisecond)
+		killAndRestart(m, volume, round, all[len(all)-clients:], pg.Abort)
 		start(round + 1)
 		expectCommits(t, query, all)
 		pg.SQL("select bt_index_check('commits_pkey', true), bt_index_check('totals_pkey', true)")

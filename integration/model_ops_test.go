@@ -20,12 +20,14 @@ import (
 type world struct {
 	root    string
 	mounted bool
+	clients *modelClients // nil unless the library takes part
 	slots   [6]worldSlot
 }
 
 type worldSlot struct {
 	fd      int // -1 while closed, so that calls fail alike in both worlds
 	mapping []byte
+	lent    map[*modelAgent]int64 // the numbers of its copies in clients
 }
 
 func newWorld(root string, mounted bool) *world {
@@ -40,6 +42,9 @@ func (w *world) path(name string) string { return filepath.Join(w.root, name) }
 
 func (w *world) closeAll() error {
 	var err error
+	if w.clients != nil {
+		w.clients.killAll()
+	}
 	for i := range w.slots {
 		err = errors.Join(err, w.slots[i].close())
 	}
@@ -47,6 +52,9 @@ func (w *world) closeAll() error {
 }
 
 func (s *worldSlot) close() (err error) {
+	for a, fd := range s.lent {
+		a.closeSoon(fd)
+	}
 	if s.mapping != nil {
 		err = unix.Munmap(s.mapping)
 	}
@@ -133,24 +141,27 @@ func readWith(n int64, read func([]byte) (int, error)) ([]byte, error) {
 var modelOps = slices.Concat(contentOps, nameOps)
 
 var contentOps = []modelOp{
-	{"pread", 50, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
-		return readWith(o.n, func(data []byte) (int, error) { return unix.Pread(s.fd, data, o.off) })
+	{"pread", 50, func(w *world, s *worldSlot, o operands) ([]byte, error) {
+		reply := w.call(s, o, agentRequest{Call: callPread, Offset: o.off, Length: o.n}, nil)
+		return reply.data, reply.err
 	}},
-	{"read", 8, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
-		return readWith(o.n, func(data []byte) (int, error) { return unix.Read(s.fd, data) })
+	{"read", 8, func(w *world, s *worldSlot, o operands) ([]byte, error) {
+		reply := w.call(s, o, agentRequest{Call: callRead, Length: o.n}, nil)
+		return reply.data, reply.err
 	}},
 	{"read file", 4, func(w *world, _ *worldSlot, o operands) ([]byte, error) { return os.ReadFile(w.path(o.name)) }},
-	{"scan", 1, func(_ *world, s *worldSlot, o operands) (all []byte, err error) {
+	{"scan", 1, func(w *world, s *worldSlot, o operands) (all []byte, err error) {
 		for off := int64(0); off < o.limit && len(all) == int(off) && err == nil; off += 8192 {
-			var part []byte
-			part, err = readWith(8192, func(data []byte) (int, error) { return unix.Pread(s.fd, data, off) })
-			all = append(all, part...)
+			reply := w.call(s, o, agentRequest{Call: callPread, Offset: off, Length: 8192}, nil)
+			all, err = append(all, reply.data...), reply.err
 		}
 		return all, err
 	}},
-	{"pwrite", 45, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
-		return shown(unix.Pwrite(s.fd, o.data(), o.off))
+	{"pwrite", 45, func(w *world, s *worldSlot, o operands) ([]byte, error) {
+		reply := w.call(s, o, agentRequest{Call: callPwrite, Offset: o.off}, o.data())
+		return shown(reply.result, reply.err)
 	}},
+	{"commit", 1, commitAsToALog},
 	{"write", 8, func(_ *world, s *worldSlot, o operands) ([]byte, error) { return shown(unix.Write(s.fd, o.data())) }},
 	{"seek to end", 4, func(_ *world, s *worldSlot, _ operands) ([]byte, error) {
 		return shown(unix.Seek(s.fd, 0, unix.SEEK_END))
@@ -176,12 +187,12 @@ var contentOps = []modelOp{
 	{"msync", 1, func(_ *world, s *worldSlot, _ operands) ([]byte, error) {
 		return nil, unix.Msync(s.mapping, unix.MS_SYNC)
 	}},
-	{"fsync", 1, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
-		return nil, oneOf(o.choice, unix.Fsync, unix.Fdatasync)(s.fd)
+	{"fsync", 1, func(w *world, s *worldSlot, o operands) ([]byte, error) {
+		return nil, w.call(s, o, agentRequest{Call: callSync}, nil).err
 	}},
-	{"fstat", 8, func(_ *world, s *worldSlot, _ operands) ([]byte, error) {
-		var st unix.Stat_t
-		return shownStat(&st, unix.Fstat(s.fd, &st))
+	{"fstat", 8, func(w *world, s *worldSlot, o operands) ([]byte, error) {
+		reply := w.call(s, o, agentRequest{Call: callFstat}, nil)
+		return shownStat(&reply.stat, reply.err)
 	}},
 	{"hint", 6, sendRandomHint},
 }
@@ -242,6 +253,19 @@ func openIntoSlot(w *world, s *worldSlot, o operands) ([]byte, error) {
 	}
 	err = s.close()
 	s.fd = fd
+	return nil, err
+}
+
+// commitAsToALog writes sectors in order, and syncs each. Now and then it goes on for
+// so long that a client with the library takes the file over.
+func commitAsToALog(w *world, s *worldSlot, o operands) (_ []byte, err error) {
+	const sector = 512
+	for i := int64(0); i < oneOf[int64](o.choice, 1, 1, 12) && err == nil; i++ {
+		write := agentRequest{Call: callPwrite, Offset: (o.off/4/sector + i) * sector}
+		if err = w.call(s, o, write, rig.Random(o.seed+uint64(i), sector)).err; err == nil && w.clients != nil {
+			err = w.call(s, o, agentRequest{Call: callSync}, nil).err
+		}
+	}
 	return nil, err
 }
 

@@ -27,9 +27,17 @@ type modelRun struct {
 	rng          *rand.Rand
 	limit        int64
 	mount, plain *world
-	recent       []string // the last calls, for the report of a failure
+	recent       []modelCall // the last calls, for the report of a failure
 	succeeded    map[string]int
 }
+
+type modelCall struct {
+	step int
+	name string
+	operands
+}
+
+func (c modelCall) String() string { return fmt.Sprintf("\n%d: %s %+v", c.step, c.name, c.operands) }
 
 func newModelRun(t *testing.T, dir string, seed uint64, limit int64) *modelRun {
 	r := &modelRun{
@@ -50,9 +58,17 @@ func (r *modelRun) run(steps int) error {
 	}
 	for step := range steps {
 		op, o := oneOf(r.rng.Int(), weighted...), drawOperands(r.rng, r.limit)
-		r.recent = append(r.recent[max(0, len(r.recent)-30):], fmt.Sprintf("%d: %s %+v", step, op.name, o))
-		if err := r.compare(op, o); err != nil {
-			return fmt.Errorf("%w\nafter:\n%s", err, strings.Join(r.recent, "\n"))
+		var err error
+		if clients := r.mount.clients; clients != nil {
+			op = clients.steer(step, op, &o)
+			err = clients.disturb(&r.mount.slots[o.peer], &r.plain.slots[o.peer], o)
+		}
+		if err == nil {
+			r.recent = append(r.recent[max(0, len(r.recent)-30):], modelCall{step, op.name, o})
+			err = r.compare(op, o)
+		}
+		if err != nil {
+			return fmt.Errorf("%w\nafter:%v", err, r.recent)
 		}
 	}
 	return errors.Join(r.closeAll(), compareTrees(r.mount.root, r.plain.root))
@@ -117,8 +133,12 @@ func compareTrees(gotRoot, wantRoot string) error {
 // excuseHints allows for pins beyond the limit, and for kernels without passthrough.
 func excuseHints(m *rig.Mount) { m.ExpectLog(`pins may take|cache=kernel acts as`) }
 
-// The soak makes 8 runs of 5 rounds of 25,000 calls: a million.
-func TestModel(t *testing.T) {
+func TestModel(t *testing.T) { runModels(t, false) }
+
+func TestModelWithTheLibrary(t *testing.T) { runModels(t, true) }
+
+// The soak makes 8 runs of 5 rounds of 37,500 calls: a million and a half.
+func runModels(t *testing.T, withLibrary bool) {
 	t.Parallel()
 	for seed, c := range []struct {
 		pageKiB, frames int
@@ -140,13 +160,24 @@ func TestModel(t *testing.T) {
 			m := rig.New(t, strings.Fields(flags)...)
 			excuseHints(m)
 			r := newModelRun(t, m.Point, uint64(seed), max(2*size, 128<<10))
+			if withLibrary {
+				r.mount.clients = newModelClients(t, oneOf(seed, sanitizedLibrary, plainLibrary, plainLibrary, plainLibrary)(t), uint64(seed))
+			}
+			var clientHits int64
 			for round := range rig.Scale(2, 5) {
 				if round > 0 {
 					m.Start()
 				}
-				rig.Check(t, r.run(rig.Scale(1500, 25_000)))
+				rig.Check(t, r.run(rig.Scale(1500, 37_500)))
+				clientHits += m.Stats().ClientHits
 				m.Unmount()
 				rig.Check(t, compareTrees(m.Backing, r.plain.root))
+			}
+			if clients := r.mount.clients; clients != nil {
+				t.Logf("%d hits in clients; %d stopped reads went on, and %d were killed", clientHits, clients.resumed, clients.kills)
+				if clientHits == 0 || clients.resumed == 0 {
+					t.Error("the run says nothing of the library")
+				}
 			}
 			for _, op := range modelOps {
 				if r.succeeded[op.name] == 0 {
@@ -171,6 +202,9 @@ func TestModelConcurrentlyUnderTheRaceDetector(t *testing.T) {
 		name := fmt.Sprint(seed)
 		rig.Check(t, os.Mkdir(m.Path(name), 0o755))
 		r := newModelRun(t, m.Path(name), 100+seed, 256<<10)
+		if seed%2 == 1 {
+			r.mount.clients = newModelClients(t, plainLibrary(t), seed)
+		}
 		plainRoots[name] = r.plain.root
 		runs.Go(func() error { return r.run(rig.Scale(800, 8000)) })
 	}
