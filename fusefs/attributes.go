@@ -30,8 +30,9 @@ func (fs *fileSystem) describe(n *node, fd int, out *fuse.Attr) error {
 		if open && f.passthrough.Load() == 0 {
 			st.Size = f.cached.Size()
 		}
-		if f.mayHideStores() { // as for Lseek, there may be no hole left
-			st.Blocks = max(st.Blocks, (st.Size+511)/512)
+		// To tar, no blocks means no data. Otherwise it asks Lseek, or reads the file.
+		if st.Blocks == 0 && st.Size > 0 && f.mayHideStores() {
+			st.Blocks = 1
 		}
 	} else if err := unix.Fstat(fd, &st); err != nil {
 		return err
@@ -71,7 +72,7 @@ func (fs *fileSystem) describeOpen(n *node, out *fuse.AttrOut) bool {
 
 func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n := fs.nodes.get(in.NodeId)
-	if f := n.file.Load(); f != nil {
+	if f := n.file.Load(); f != nil && !f.askedByDaemon(in.Pid) {
 		fs.collectStores(f)
 	}
 	return status(fs.getAttr(n, out))

@@ -32,7 +32,8 @@ const kernelCacheTime = time.Second
 type fileSystem struct {
 	fuse.RawFileSystem
 	log     *slog.Logger
-	root    int // the backing directory, opened before it may be covered
+	root    int    // the backing directory, opened before it may be covered
+	device  uint64 // the mount's own
 	conn    *fuseloop.Conn
 	pool    *cache.Pool
 	clients *clients.Server

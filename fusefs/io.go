@@ -17,7 +17,9 @@ func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, f
 	f := fs.opened(in.NodeId)
 	fs.clients.Drain()
 	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // only the kernel's own reads have none
-		f.store.NoteWriter(caller(&in.InHeader))
+		if in.Flags&unix.O_ACCMODE == unix.O_RDWR {
+			f.store.NoteWriter(caller(&in.InHeader))
+		}
 		fs.beginKernelRead(f, in.Pid)
 		defer fs.endKernelRead(f, hint.Span{Start: int64(in.Offset), End: int64(in.Offset) + int64(in.Size)})
 	}
@@ -87,7 +89,6 @@ func (fs *fileSystem) reserve(f *file, writer backing.User, off, n int64) error 
 // whatever the answer, so a lack of blocks must not refuse them. As on ext4, they
 // leave setuid alone.
 func (fs *fileSystem) writeMapped(r *cache.Request, f *file, data []byte, off int64) error {
-	f.kernel.noteStore()
 	if n := int64(len(data)); !f.store.Reserved(off, n) {
 		r.BeforeWait()
 		if fs.reserve(f, f.store.Writer(), off, n) != nil {
@@ -116,6 +117,9 @@ func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	defer fs.latency.caller.Sync.Since(latency.Now())
 	const dataOnly = 1
 	f := fs.opened(in.NodeId)
+	if f.askedByDaemon(in.Pid) { // the kernel has done its part, and earlier errors are for the users
+		return fuse.OK
+	}
 	err := f.cached.Sync(in.FsyncFlags&dataOnly != 0)
 	if err != nil && f.cached.Counters().DirtyPages > 0 {
 		// The failure has made pages dirty again, whose writer may have closed the file.
@@ -145,8 +149,7 @@ func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.St
 // Lseek is asked only for SEEK_DATA and SEEK_HOLE.
 func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	f := fs.opened(in.NodeId)
-	fs.collectStores(f)
-	// A mapping that was not found may have filled any hole, so report none.
+	// A mapping may have filled any hole without our knowing, so report none.
 	if size := uint64(f.cached.Size()); f.mayHideStores() && f.passthrough.Load() == 0 && in.Offset < size {
 		if out.Offset = in.Offset; in.Whence == unix.SEEK_HOLE {
 			out.Offset = size

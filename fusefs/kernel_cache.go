@@ -3,8 +3,8 @@ package fusefs
 import (
 	"math"
 	"slices"
-	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/internal/crash"
@@ -27,6 +27,8 @@ const (
 
 // kernelCache is what is known of the kernel's pages of one file.
 type kernelCache struct {
+	ownHandles atomic.Int32 // that the daemon has on the mount
+
 	mu        sync.Mutex
 	reading   int         // the kernel's reads that are being answered
 	spans     []hint.Span // what it was given
@@ -35,7 +37,6 @@ type kernelCache struct {
 
 	readers  []uint32 // the threads that it has read for since the last review
 	suspects []uint32 // those that were found to map the file, or opened it for writing
-	stored   bool     // it has written a mapped page back
 	mapping  mapping
 	lookedAt time.Time // when mapping was found
 }
@@ -96,7 +97,7 @@ func (f *file) resetKernelCache() {
 	k := &f.kernel
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.spans, k.anywhere, k.readers, k.suspects, k.stored, k.mapping = nil, false, nil, nil, false, unmapped
+	k.spans, k.anywhere, k.readers, k.suspects, k.mapping = nil, false, nil, nil, unmapped
 	f.publishLocked()
 }
 
@@ -105,12 +106,6 @@ func (k *kernelCache) noteWriter(thread uint32) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.suspects, k.lookedAt = withThread(k.suspects, thread), time.Time{}
-}
-
-func (k *kernelCache) noteStore() {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.stored = true
 }
 
 // lastHandleClosed has the pages dropped now, and not only at the next open.
@@ -144,8 +139,8 @@ func (fs *fileSystem) reviewLaterLocked(f *file) {
 	})
 }
 
-// review drops the kernel's pages of a file that nobody maps. To overlook a mapping
-// costs it only new faults.
+// review drops the kernel's pages of a file that nobody maps. A mapping that it
+// overlooks has its dirty pages written, and faults them in again.
 func (fs *fileSystem) review(f *file) {
 	k := &f.kernel
 	k.mu.Lock()
@@ -154,7 +149,7 @@ func (fs *fileSystem) review(f *file) {
 		threads = append(threads, k.suspects...)
 	}
 	k.mu.Unlock()
-	found := fs.findMapping(f, threads)
+	found := fs.findMapper(f, threads).mapping
 	if found == unmapped {
 		fs.dropKernelPages(f, false)
 	}
@@ -189,41 +184,4 @@ func (fs *fileSystem) dropKernelPages(f *file, all bool) {
 	defer k.mu.Unlock()
 	k.reading--
 	f.publishLocked()
-}
-
-// mayHideStores reports whether the kernel may have bytes that the pool has not.
-func (f *file) mayHideStores() bool {
-	if !f.inKernelCache.Load() {
-		return false
-	}
-	_, writable := f.store.Access()
-	return writable
-}
-
-// needsCollecting is false if collectStores has nothing to do. It does not wait.
-func (f *file) needsCollecting() bool {
-	// SQLite looks at its WAL index for each connection, and no backup needs that file.
-	if path := f.lastPath.Load(); !f.mayHideStores() || path != nil && strings.HasSuffix(*path, "-shm") {
-		return false
-	}
-	k := &f.kernel
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.mapping == mappedForWriting || time.Since(k.lookedAt) > kernelCacheTime
-}
-
-// collectStores brings what was stored in mappings into the pool, so that the file's
-// times and holes account for it. The kernel must not be truncating the file.
-func (fs *fileSystem) collectStores(f *file) {
-	if !f.needsCollecting() {
-		return
-	}
-	k := &f.kernel
-	k.mu.Lock()
-	threads := slices.Concat(k.suspects, k.readers)
-	k.lookedAt = time.Now()
-	k.mu.Unlock()
-	if fs.findMapping(f, threads) == mappedForWriting {
-		fs.dropKernelPages(f, true)
-	}
 }

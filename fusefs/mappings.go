@@ -1,18 +1,28 @@
 package fusefs
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
+	"slices"
 	"strconv"
+	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/backing"
 )
 
-// mapping says how a file is mapped. FUSE does not tell, so it comes from /proc.
+// This file finds the mappings of a file, and has the kernel write their dirty pages.
+//
+// FUSE tells of no mapping, so they are looked up in /proc. Nor can a daemon ask for
+// the pages to be written, except by dropping them. That loses the bytes of a direct
+// read into the mapping that is under way. So the daemon opens the file on its own
+// mount, and asks as any process would.
+
+// mapping says how a file is mapped.
 type mapping uint8
 
 const (
@@ -21,62 +31,79 @@ const (
 	mappedForWriting // shared and writable
 )
 
-// findMapping looks at the processes of some threads, and remembers what it finds.
+// mapper is a process that maps a file.
+type mapper struct {
+	mapping    mapping
+	process    uint32
+	start, end uint64 // the addresses; 0 if the process cannot be seen
+}
+
+// findMapper looks at the processes of some threads, and remembers what it finds.
 // One that cannot be seen, as from another PID namespace, is taken to map the file.
-func (fs *fileSystem) findMapping(f *file, threads []uint32) (found mapping) {
+func (fs *fileSystem) findMapper(f *file, threads []uint32) (found mapper) {
 	k := &f.kernel
 	for _, thread := range threads {
-		m, visible := mappingIn(thread, fs.inodeNumber(f.node.identity.Inode))
-		if visible && m == unmapped {
+		m := mapperOf(thread, fs.onMount(f))
+		if m.mapping == unmapped {
 			continue
 		}
-		process := processOf(thread) // which outlasts the thread
+		m.process = processOf(thread) // which outlasts the thread
 		k.mu.Lock()
-		if !visible {
-			if m = mappedForReading; k.stored {
-				m = mappedForWriting
-			}
-		}
-		k.suspects = withThread(k.suspects, process)
+		k.suspects = withThread(k.suspects, m.process)
 		k.mu.Unlock()
-		if found = max(found, m); found == mappedForWriting {
+		if m.mapping > found.mapping || found.end == 0 {
+			found = m
+		}
+		if found.mapping == mappedForWriting {
 			break
 		}
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.mapping = found
+	k.mapping = found.mapping
 	return found
 }
 
-// mappingIn knows the file by its inode number alone. Another file with that number
-// does no more harm than to keep pages in the kernel.
-func mappingIn(thread uint32, inode uint64) (found mapping, visible bool) {
+// onMount is the device and inode number that the mount's users see.
+func (fs *fileSystem) onMount(f *file) backing.Inode {
+	return backing.Inode{Device: fs.device, Number: fs.inodeNumber(f.node.identity.Inode)}
+}
+
+// inodeAt sends no request to a FUSE filesystem.
+func inodeAt(dir int, path string) backing.Inode {
+	var x unix.Statx_t
+	_ = unix.Statx(dir, path, unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &x) // zeros match no file
+	return backing.Inode{Device: unix.Mkdev(x.Dev_major, x.Dev_minor), Number: x.Ino}
+}
+
+func mapperOf(thread uint32, inode backing.Inode) (found mapper) {
 	maps, err := os.ReadFile(fmt.Sprintf("/proc/%d/maps", thread))
-	if err != nil {
-		return unmapped, hasEnded(thread)
+	if err != nil && !hasEnded(thread) {
+		return mapper{mapping: mappedForReading}
 	}
 	// A line has addresses, permissions, offset, device, inode and path.
-	number := fmt.Appendf(nil, " %d ", inode)
-	for line := range bytes.Lines(maps) {
-		if !bytes.Contains(line, number) {
+	file := fmt.Sprintf(" %02x:%02x %d ", unix.Major(inode.Device), unix.Minor(inode.Device), inode.Number)
+	for line := range strings.Lines(string(maps)) {
+		if !strings.Contains(line, file) {
 			continue
 		}
-		fields := bytes.Fields(line)
-		if len(fields) < 5 || !bytes.HasPrefix(fields[3], []byte("00:")) || !bytes.Equal(fields[4], bytes.TrimSpace(number)) {
+		var permissions string
+		if _, err := fmt.Sscanf(line, "%x-%x %s", &found.start, &found.end, &permissions); err != nil {
 			continue
 		}
-		if bytes.Contains(fields[1], []byte("w")) && bytes.HasSuffix(fields[1], []byte("s")) {
-			return mappedForWriting, true
+		if found.mapping = mappedForReading; strings.Contains(permissions, "w") && strings.HasSuffix(permissions, "s") {
+			found.mapping = mappedForWriting
+			break
 		}
-		found = mappedForReading
 	}
-	return found, true
+	return found
 }
 
 func hasEnded(thread uint32) bool {
 	return thread != 0 && errors.Is(unix.Kill(int(thread), 0), unix.ESRCH)
 }
+
+func isOwnThread(thread uint32) bool { return unix.Tgkill(os.Getpid(), int(thread), 0) == nil }
 
 func processOf(thread uint32) uint32 {
 	for _, word := range backing.ThreadStatus(thread)["Tgid"] {
@@ -85,4 +112,94 @@ func processOf(thread uint32) uint32 {
 		}
 	}
 	return thread
+}
+
+// withOwnHandle opens a mapped file on the mount, and reports whether it could. It uses
+// no name, as the request that is being served may hold a directory's lock.
+func (fs *fileSystem) withOwnHandle(f *file, m mapper, op func(fd int)) bool {
+	f.kernel.ownHandles.Add(1)
+	defer f.kernel.ownHandles.Add(-1)
+	through := func(link string) bool {
+		place, err := unix.Open(link, unix.O_PATH|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return false
+		}
+		defer backing.Close(place)
+		if inodeAt(place, "") != fs.onMount(f) {
+			return false
+		}
+		fd, err := backing.Reopen(place, unix.O_RDONLY)
+		if err != nil {
+			return false
+		}
+		defer backing.Close(fd)
+		op(fd)
+		return true
+	}
+	if m.end == 0 {
+		return false
+	}
+	if through(fmt.Sprintf("/proc/%d/map_files/%x-%x", m.process, m.start, m.end)) { // for root only
+		return true
+	}
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", m.process))
+	return slices.ContainsFunc(descriptors, through)
+}
+
+// askedByDaemon reports whether a request comes from withOwnHandle.
+func (f *file) askedByDaemon(thread uint32) bool {
+	return f.kernel.ownHandles.Load() > 0 && isOwnThread(thread)
+}
+
+// mayHideStores reports whether the kernel may have bytes that the pool has not.
+func (f *file) mayHideStores() bool {
+	if !f.inKernelCache.Load() {
+		return false
+	}
+	_, writable := f.store.Access()
+	return writable
+}
+
+// needsCollecting is false if collectStores has nothing to do. It does not wait.
+func (f *file) needsCollecting() bool {
+	// SQLite looks at its WAL index for each connection, and no backup needs that file.
+	if path := f.lastPath.Load(); !f.mayHideStores() || path != nil && strings.HasSuffix(*path, "-shm") {
+		return false
+	}
+	k := &f.kernel
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.mapping == mappedForWriting || time.Since(k.lookedAt) > kernelCacheTime
+}
+
+func (fs *fileSystem) anyMapper(f *file) mapper {
+	k := &f.kernel
+	k.mu.Lock()
+	threads := slices.Concat(k.suspects, k.readers)
+	k.mu.Unlock()
+	m := fs.findMapper(f, threads)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.lookedAt = time.Now()
+	return m
+}
+
+// collectStores brings what was stored in mappings into the pool, so that the file's
+// times and blocks account for it. The kernel must not be truncating the file.
+func (fs *fileSystem) collectStores(f *file) {
+	if !f.needsCollecting() {
+		return
+	}
+	// Unlike fsync, this call does without the file's lock, which the caller may hold.
+	if m := fs.anyMapper(f); m.mapping == mappedForWriting {
+		fs.withOwnHandle(f, m, func(fd int) { _ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT) })
+	}
+}
+
+// collectAllStores is for a sync of the mount. It also reaches the mappings that cannot
+// be found. What the pool could not take is left for the file's sync to report.
+func (fs *fileSystem) collectAllStores(f *file) {
+	if f.mayHideStores() && !fs.withOwnHandle(f, fs.anyMapper(f), func(fd int) { _ = unix.Fdatasync(fd) }) {
+		fs.dropKernelPages(f, true)
+	}
 }

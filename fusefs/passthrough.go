@@ -12,6 +12,8 @@ import (
 // handlesClosed is the value of file.passthrough from the last handle's release until then.
 const handlesClosed = -1
 
+var nobody = backing.User{UID: 65534, GID: 65534}
+
 // setPassthrough is the only place that changes f.passthrough. It needs node.mu.
 func (fs *fileSystem) setPassthrough(f *file, id int32) {
 	if old := f.passthrough.Swap(id); old > 0 {
@@ -29,6 +31,9 @@ func (fs *fileSystem) startPassthrough(f *file, opener backing.User) error {
 	// The kernel will write with the rights of this call, whoever the caller is by then.
 	if opener.UID == 0 {
 		opener = f.store.Owner()
+	}
+	if opener.UID == 0 && f.store.Mode()&0o022 != 0 { // others may write
+		opener = nobody
 	}
 	var id int32
 	err := opener.Do(func() (err error) {

@@ -93,6 +93,7 @@ func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
 		}
 	}
 	unix.Umask(0)
+	fs.device = inodeAt(unix.AT_FDCWD, mountpoint).Device
 	if err := fs.serve(fd, slices.Contains(options, "stock_loop")); err != nil {
 		return errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), mounting.DetachLazily(mountpoint))
 	}

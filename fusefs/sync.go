@@ -66,9 +66,7 @@ func (fs *fileSystem) syncFile(f *file) error {
 	if f.store.Deleted() {
 		return nil
 	}
-	if f.mayHideStores() {
-		fs.dropKernelPages(f, true)
-	}
+	fs.collectAllStores(f)
 	fs.trim(f) // a snapshot would keep the surplus for good
 	return f.sync()
 }

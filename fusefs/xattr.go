@@ -126,8 +126,10 @@ func (fs *fileSystem) changeXattr(user backing.User, n *node, name string, op fu
 				return unix.EPERM
 			}
 		}
-		return n.change(fd, backing.Metadata, func() error {
-			return user.Do(func() error { return op(backing.Path(fd)) })
+		return fs.retryWhenFull(func() error {
+			return n.change(fd, backing.Metadata, func() error {
+				return user.Do(func() error { return op(backing.Path(fd)) })
+			})
 		})
 	})
 }

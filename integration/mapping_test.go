@@ -3,12 +3,14 @@ package integration
 import (
 	"bytes"
 	"os"
+	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
+	"github.com/dbcachefs/dbcachefs/internal/control"
 )
 
 const cacheHint = "user.dbcachefs.cache"
@@ -39,11 +41,18 @@ func TestMappedStoresWaitForSpace(t *testing.T) {
 
 func TestMappedStoresThatFindNoRoomAreNeverForgotten(t *testing.T) {
 	t.Parallel()
+	for _, mode := range []string{"on", "off"} {
+		t.Run("cache="+mode, func(t *testing.T) { loseMappedStores(t, mode) })
+	}
+}
+
+func loseMappedStores(t *testing.T, mode string) {
 	volume := rig.NewLoop(t, rig.LoopOptions{Size: 16 << 20})
 	m := mountOnVolume(t, volume, "--cache-size", "1MiB")
 	m.ExpectLog("no space left")
 	content := rig.Random(1, 4<<20)
 	d, other := createPath(t, m.Path("mapped"), nil), createPath(t, m.Path("other"), content[:8192])
+	rig.Check(t, unix.Setxattr(m.Path("mapped"), cacheHint, []byte(mode), 0))
 	d.truncate(int64(len(content)))
 	memory, unmap := d.mapShared(len(content))
 	filler := fillVolume(t, volume.Dir)
@@ -165,6 +174,41 @@ func TestBackupToolsSeeMappedStores(t *testing.T) {
 		rig.Check(t, unix.UtimesNano(m.Path(mode), times))
 		rig.Check(t, unix.Msync(memory, unix.MS_SYNC))
 		expectSame(t, "an mtime that was set after the store", d.stat().Mtim, times[1])
+	}
+}
+
+// A direct read fills the pages that it has pinned, even if the kernel has dropped them since.
+func TestReadsIntoAMappingOutlastStatAndSync(t *testing.T) {
+	t.Parallel()
+	m := rig.New(t)
+	const size = 4 << 20
+	source, target := createPath(t, m.Path("source"), nil), createPath(t, m.Path("target"), nil)
+	target.truncate(size)
+	memory, _ := target.mapShared(size)
+	var (
+		watchers errgroup.Group
+		done     atomic.Bool
+	)
+	for _, watch := range []func() error{
+		func() error { return errorOf(os.Stat(m.Path("target"))) },
+		func() error { return control.Sync(m.Point) },
+	} {
+		watchers.Go(func() (err error) {
+			for err == nil && !done.Load() {
+				err = watch()
+			}
+			return err
+		})
+	}
+	defer func() {
+		done.Store(true)
+		rig.Check(t, watchers.Wait())
+	}()
+	for round := range 5 {
+		content := rig.Random(uint64(round), size)
+		source.write(content, 0)
+		rig.Check(t, errorOf(unix.Pread(source.fd, memory, 0)))
+		target.expect(content)
 	}
 }
 
