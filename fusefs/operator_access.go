@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
 
 // This file decides which files a user may see in top and advise.
@@ -48,6 +49,7 @@ func (fs *fileSystem) asViewer(caller fuse.Caller, look func(visibility)) error 
 func onThreadOf(caller fuse.Caller, f func()) error {
 	groups, result := groupsOf(caller), make(chan error)
 	go func() {
+		defer crash.Guard()
 		runtime.LockOSThread()
 		if unix.Gettid() == unix.Getpid() { // the main thread cannot end
 			defer runtime.UnlockOSThread()

@@ -164,7 +164,7 @@ func loadWorkload(source string, pageSize int, pageSizeGiven bool, progress advi
 		return nil, err
 	}
 	if recent.Hidden > 0 {
-		note("this leaves out " + countFiles(recent.Hidden) + " that you may not read or that no longer exist; root sees all")
+		note("this leaves out " + countFiles(recent.Hidden) + " (deleted, or not yours to read); root sees all")
 	}
 	return advise.FromMount(dir.mountpoint, recent, stats), nil
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
@@ -12,8 +13,13 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/size"
 )
 
-// parallelLoads keeps a slow volume busy. The daemon bounds their rate together.
-const parallelLoads = 4
+const (
+	// parallelLoads keeps a slow volume busy. The daemon bounds their rate together.
+	parallelLoads = 4
+	// A load may displace pages of the same files that were cached and cold. Further
+	// passes bring those back, but cannot win against pins or a higher priority.
+	maxPasses = 3
+)
 
 func warmCommand() command {
 	return command{
@@ -61,29 +67,38 @@ func planWarming(sets []fileSet) (plan [][]place, total int64, err error) {
 }
 
 func warmUp(sets []fileSet) error {
-	meter := startMeter("listing the files")
+	meter := startMeter("warming")
 	defer meter.Stop()
 	plan, total, err := planWarming(sets)
 	if err != nil {
 		return err
 	}
-	var loaded atomic.Int64
-	for i, files := range plan {
-		advance := func(by int64) {
-			done := loaded.Add(by)
-			meter.Show(fmt.Sprintf("warming %s, %s of %s", sets[i].title, size.Format(done), size.Format(total)), float64(done)/float64(max(total, 1)))
+	cached := make([]residency, len(sets))
+	for pass, missing := 0, true; missing && pass < maxPasses; pass++ {
+		var loaded atomic.Int64
+		for i, files := range plan {
+			err := load(files, func(bytes int64) {
+				done := loaded.Add(bytes)
+				meter.Show(fmt.Sprintf("warming %s, %s of %s", sets[i].title, size.Format(done), size.Format(total)), float64(done)/float64(total))
+			})
+			if err != nil {
+				return err
+			}
 		}
-		advance(0)
-		if err := load(files, advance); err != nil {
-			return err
+		for i, set := range sets {
+			if cached[i], err = set.residency(); err != nil {
+				return err
+			}
 		}
+		missing = slices.ContainsFunc(cached, func(r residency) bool { return r.resident < r.size })
 	}
 	meter.Stop()
-	for _, set := range sets {
-		r, err := set.residency()
-		if err != nil {
-			return err
-		}
+	return reportWarmed(sets, cached)
+}
+
+func reportWarmed(sets []fileSet, cached []residency) error {
+	for i, set := range sets {
+		r := cached[i]
 		line := fmt.Sprintf("%s: %s in %s", set.title, size.Format(r.size), countFiles(len(set.files)-len(r.uncached)))
 		if r.size > 0 {
 			line += ", " + display.Percent(r.resident, r.size) + " cached"
