@@ -47,7 +47,6 @@ func (fs *fileSystem) pruneDisk() (stop func()) {
 		stopped atomic.Bool
 	)
 	pruning.Go(func() {
-		defer crash.Guard()
 		fs.pool.PruneDisk(func(path string, version cache.Version) bool { return stopped.Load() || fs.hasVersion(path, version) })
 	})
 	return func() {

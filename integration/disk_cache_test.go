@@ -162,6 +162,25 @@ func TestDiskCacheSparesTheVolumeAlsoAfterARestart(t *testing.T) {
 	}
 }
 
+func TestDiskCacheServesTheClientLibrary(t *testing.T) {
+	t.Parallel()
+	m := newDiskMount(t, rig.Runner{}, memoryDisk(t), 4<<20)
+	script := "pragma cache_size=10; create table t(id integer primary key, n integer, filler text);" +
+		"insert into t select value, 0, hex(randomblob(200)) from generate_series(0, 9999);"
+	const visit = "select sum((select n from t where id = value * 7919 % 10000)) from generate_series(0, 9999);"
+	script += visit + "update t set n = id;" + visit
+	sqlite := func(script string) string {
+		return rig.Runner{Stdin: script}.Preloaded(t).Run(t, "sqlite3", "-bail", "-batch", "-init", "/dev/null", m.Path("db"))
+	}
+	expectSame(t, "the sums", sqlite(script), "0\n49995000\n")
+	before := m.Stats()
+	expectSame(t, "the sum", sqlite("pragma cache_size=10;"+visit), "49995000\n")
+	after := m.Stats()
+	if reads := after.BackingReads - before.BackingReads; after.ClientHits == 0 || 10*reads >= after.DiskCache.Hits-before.DiskCache.Hits {
+		t.Errorf("%d volume reads and %d client hits, with %+v", reads, after.ClientHits, after.DiskCache)
+	}
+}
+
 func TestDiskCacheReturnsNoOldPage(t *testing.T) {
 	t.Parallel()
 	m := newDiskMount(t, rig.Runner{}, memoryDisk(t), 2<<20)

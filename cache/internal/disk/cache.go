@@ -134,7 +134,7 @@ func openAndLoad(config Config, pageSize int, log *slog.Logger) (*Cache, error) 
 	if err == nil {
 		c.log, c.dir, c.device = log, dir, dir.pages
 		if err = c.takeSavedIndex(); err != nil {
-			c.index.unmap()
+			c.unmapIndex()
 		}
 	}
 	if err != nil {
@@ -169,7 +169,7 @@ func (c *Cache) simulated() bool { return c.device == nil }
 // Close saves the index for the files that were kept. No call may be running or follow.
 func (c *Cache) Close() {
 	if c.simulated() {
-		c.index.unmap()
+		c.unmapIndex()
 		return
 	}
 	c.finishWriting(func() {
@@ -179,7 +179,7 @@ func (c *Cache) Close() {
 			})
 		}
 		c.dir.close()
-		c.index.unmap()
+		c.unmapIndex()
 	})
 }
 

@@ -76,7 +76,7 @@ func carve[T entry | uint32 | uint16](memory *[]byte, n int) []T {
 	return part
 }
 
-func (x *index) unmap() {
+func (x *index) unmapIndex() {
 	_ = unix.Munmap(x.memory) // fails only for an address that is not mapped
 	*x = index{}
 }
