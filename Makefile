@@ -8,23 +8,30 @@ FLAGS ?=
 
 GO := scripts/with-go go
 BINARY := bin/dbcachefs
-SOURCES := go.mod go.sum $(shell find $(wildcard cache cmd detect fcm fusefs internal policy prefetch xattr) -type f ! -name '*_test.go')
+LIBRARY := bin/libdbcachefs.so
+SOURCES := go.mod go.sum $(shell find $(wildcard cache client cmd detect fcm fusefs internal policy prefetch xattr) -type f ! -name '*_test.go')
 
+C_PACKAGES := gcc libc6-dev
 RUN_PACKAGES := fuse3 attr sqlite3
-TEST_PACKAGES := $(RUN_PACKAGES) fio postgresql mariadb-server sysbench rocksdb-tools lmdb-utils liblmdb-dev \
-	libsqlite3-dev gcc libc6-dev e2fsprogs xfsprogs btrfs-progs util-linux-extra acl rsync prometheus tmux \
-	groff-base systemd git
-BENCH_PACKAGES := $(RUN_PACKAGES) fio postgresql mariadb-server sysbench bindfs libsqlite3-dev gcc libc6-dev e2fsprogs
+TEST_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sysbench rocksdb-tools lmdb-utils liblmdb-dev \
+	libsqlite3-dev e2fsprogs xfsprogs btrfs-progs util-linux-extra acl rsync prometheus tmux \
+	groff-base systemd git strace procps zstd xz-utils
+BENCH_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sysbench libsqlite3-dev e2fsprogs
+LINT_PACKAGES := $(C_PACKAGES) clang-format clang-tidy libsqlite3-dev
 
 .PHONY: build run test lint soak traces bench bench-quick install uninstall deb clean help
 
-build: $(BINARY) ## build bin/dbcachefs, a static binary
+build: $(BINARY) $(LIBRARY) ## build bin/dbcachefs, a static binary, and the client library beside it
 
 $(BINARY): $(SOURCES)
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags=-s -o $@ ./cmd/dbcachefs
 	@touch $@
 
-run: $(BINARY) ## mount ./data (or DIR=) in the background, with the mount flags in FLAGS=
+$(LIBRARY): $(wildcard client/lib/*) scripts/build-library
+	@scripts/need-packages $(C_PACKAGES)
+	scripts/build-library $@
+
+run: build ## mount ./data (or DIR=) in the background, with the mount flags in FLAGS=
 	@scripts/need-packages $(RUN_PACKAGES)
 	@scripts/try $(BINARY) "$(DIR)" $(FLAGS)
 
@@ -34,7 +41,8 @@ test: ## run the unit, race and integration tests; as root, to skip none
 	$(GO) test -race -tags invariants ./cache/...
 	$(GO) test -count=1 -timeout=20m ./integration
 
-lint: ## check the formatting and run golangci-lint
+lint: ## check the formatting, and run golangci-lint and clang-tidy
+	@scripts/need-packages $(LINT_PACKAGES)
 	scripts/with-go scripts/lint
 
 soak: ## run the long forms of the crash, model and scale tests
@@ -45,7 +53,7 @@ traces: ## run the tests that replay the traces in the folder DBCACHEFS_TRACES
 	@test -d "$(DBCACHEFS_TRACES)" || { echo "set DBCACHEFS_TRACES to the folder of traces" >&2; exit 2; }
 	DBCACHEFS_TRACES="$(abspath $(DBCACHEFS_TRACES))" $(GO) test -count=1 -timeout=1h -v -run Trace ./...
 
-bench: ## compare with the kernel's page cache at equal memory; needs root
+bench: ## compare with the kernel's cache and a database's own pool at equal memory; needs root
 	@scripts/need-packages $(BENCH_PACKAGES)
 	$(GO) run ./integration/bench $(FLAGS)
 
@@ -53,13 +61,13 @@ bench-quick: ## the short form of bench
 	@scripts/need-packages $(BENCH_PACKAGES)
 	$(GO) run ./integration/bench -quick $(FLAGS)
 
-install: $(BINARY) ## install under PREFIX (/usr/local), within DESTDIR if set
+install: build ## install under PREFIX (/usr/local), within DESTDIR if set
 	packaging/install install $(BINARY) "$(DESTDIR)" "$(PREFIX)" "$(HELPERDIR)"
 
 uninstall: ## remove what install wrote
 	packaging/install uninstall $(BINARY) "$(DESTDIR)" "$(PREFIX)" "$(HELPERDIR)"
 
-deb: $(BINARY) ## build a Debian package in dist/
+deb: build ## build a Debian package in dist/
 	packaging/deb $(BINARY) dist
 
 clean: ## remove bin/ and dist/

@@ -18,8 +18,38 @@ func expectPressure(t *testing.T, m *rig.Mount) {
 	}
 }
 
-func TestSQLiteWithFourWriters(t *testing.T) {
+// A databaseTest runs its database with runner, which may preload the library.
+type databaseTest func(t *testing.T, runner rig.Runner)
+
+func withAndWithoutLibrary(t *testing.T, test databaseTest) {
 	t.Parallel()
+	t.Run("plain", func(t *testing.T) {
+		t.Parallel()
+		test(t, rig.Runner{})
+	})
+	t.Run("library", func(t *testing.T) {
+		t.Parallel()
+		test(t, rig.Runner{}.Preloaded(t))
+	})
+}
+
+// expectClientHits wants hits inside the clients if they had the library, and none otherwise.
+func expectClientHits(t *testing.T, m *rig.Mount, runner rig.Runner) {
+	t.Helper()
+	s := m.Stats()
+	t.Logf("%d of %d hits were served in clients", s.ClientHits, s.Hits)
+	if preloaded := len(runner.Env) > 0; preloaded != (s.ClientHits > 0) || s.ClientRefusal != "" {
+		t.Errorf("%d hits in clients with the environment %q; refusal: %q", s.ClientHits, runner.Env, s.ClientRefusal)
+	}
+}
+
+func TestSQLiteWithFourWriters(t *testing.T) { withAndWithoutLibrary(t, sqliteWithFourWriters) }
+func TestPostgreSQLInPlace(t *testing.T)     { withAndWithoutLibrary(t, postgreSQLInPlace) }
+func TestMariaDB(t *testing.T)               { withAndWithoutLibrary(t, mariaDBWithEachFlushMethod) }
+func TestRocksDB(t *testing.T)               { withAndWithoutLibrary(t, rocksDBWithCompaction) }
+func TestLMDB(t *testing.T)                  { withAndWithoutLibrary(t, lmdbLoadAndCopy) }
+
+func sqliteWithFourWriters(t *testing.T, runner rig.Runner) {
 	const writers, batch = 4, 20
 	transactions := rig.Scale(40, 400)
 	for _, mode := range []string{"wal", "delete"} {
@@ -36,7 +66,7 @@ func TestSQLiteWithFourWriters(t *testing.T) {
 					script += fmt.Sprintf("begin immediate; insert into t select %d, value, randomblob(1000), null from generate_series(%d, %d); "+
 						"update t set digest = sha3(body) where digest is null; commit;\n", writer, i*batch, (i+1)*batch-1)
 				}
-				clients = append(clients, rig.Runner{Stdin: script}.Start(t, "sqlite3", "-bail", "-batch", "-init", "/dev/null", m.Path("db")))
+				clients = append(clients, rig.Runner{Env: runner.Env, Stdin: script}.Start(t, "sqlite3", "-bail", "-batch", "-init", "/dev/null", m.Path("db")))
 			}
 			for _, client := range clients {
 				if result := client.Wait(); result.Code != 0 {
@@ -47,16 +77,18 @@ func TestSQLiteWithFourWriters(t *testing.T) {
 			want := fmt.Sprint("ok\n", writers*transactions*batch)
 			expectSame(t, "on the mount", rig.SQLite(t, m.Path("db"), check), want)
 			expectPressure(t, m)
+			expectClientHits(t, m, runner)
 			m.Unmount()
 			expectSame(t, "in the backing directory", rig.SQLite(t, m.BackingPath("db"), check), want)
 		})
 	}
 }
 
-func TestPostgreSQLInPlace(t *testing.T) {
-	t.Parallel()
-	m := rig.NewMount(t, rig.Options{InPlace: true, Flags: []string{"--cache-size", "8MiB"}})
+func postgreSQLInPlace(t *testing.T, runner rig.Runner) {
+	rig.Tool(t, "postgres")
+	m := rig.NewMount(t, rig.Options{InPlace: true, Flags: []string{"--cache-size", "8MiB", "--clients", "postgres"}})
 	pg := rig.NewPostgres(t, m.Path("pg"))
+	pg.Env = append(pg.Env, runner.Env...)
 	pg.Init()
 	pg.Start("shared_buffers=2MB")
 	pg.Tool("pgbench", "--initialize", "--quiet", fmt.Sprint("--scale=", rig.Scale(2, 10)))
@@ -67,6 +99,7 @@ func TestPostgreSQLInPlace(t *testing.T) {
 	expectSame(t, "on the mount", pg.SQL(audit), want)
 	pg.Stop()
 	expectPressure(t, m)
+	expectClientHits(t, m, runner)
 	m.Unmount()
 
 	pg.Tool("pg_checksums", "--check", "-D", pg.Data)
@@ -75,10 +108,10 @@ func TestPostgreSQLInPlace(t *testing.T) {
 	pg.Stop()
 }
 
-func TestMariaDB(t *testing.T) {
-	t.Parallel()
+func mariaDBWithEachFlushMethod(t *testing.T, runner rig.Runner) {
 	m := rig.New(t, "--cache-size", "4MiB")
 	db := rig.NewMariaDB(t, m.Path("maria"))
+	db.Runner = runner
 	small := []string{"--innodb-buffer-pool-size=8M", "--innodb-log-file-size=8M"}
 	db.Init(small...)
 	tables := []string{"oltp_read_write", "--tables=1", fmt.Sprint("--table-size=", rig.Scale(40_000, 200_000))}
@@ -97,6 +130,7 @@ func TestMariaDB(t *testing.T) {
 		db.Stop()
 	}
 	expectPressure(t, m)
+	expectClientHits(t, m, runner)
 	m.Unmount()
 
 	db.Data = m.BackingPath("maria")
@@ -106,12 +140,11 @@ func TestMariaDB(t *testing.T) {
 	db.Stop()
 }
 
-func TestRocksDB(t *testing.T) {
-	t.Parallel()
+func rocksDBWithCompaction(t *testing.T, runner rig.Runner) {
 	m := rig.New(t, "--cache-size", "1MiB")
 	keys := rig.Scale(20_000, 100_000)
 	bench := func(args ...string) string {
-		return rig.Run(t, "db_bench", append(args, "--db="+m.Path("db"), fmt.Sprint("--num=", keys), "--value_size=200",
+		return runner.Run(t, "db_bench", append(args, "--db="+m.Path("db"), fmt.Sprint("--num=", keys), "--value_size=200",
 			"--write_buffer_size=524288", "--target_file_size_base=524288", "--cache_size=65536", "--verify_checksum")...)
 	}
 	bench("--benchmarks=filluniquerandom")
@@ -120,14 +153,15 @@ func TestRocksDB(t *testing.T) {
 	if !strings.Contains(report, "(5000 of 5000 found)") {
 		t.Fatalf("keys are missing:\n%s", report)
 	}
-	rig.Run(t, "ldb", "--db="+m.Path("db"), "checkpoint", "--checkpoint_dir="+m.Path("checkpoint"))
+	runner.Run(t, "ldb", "--db="+m.Path("db"), "checkpoint", "--checkpoint_dir="+m.Path("checkpoint"))
 	scan := func(db string) []byte {
-		expectSame(t, "consistency of "+db, rig.Run(t, "ldb", "--db="+db, "checkconsistency"), "OK\n")
-		return []byte(rig.Run(t, "ldb", "--db="+db, "--hex", "scan"))
+		expectSame(t, "consistency of "+db, runner.Run(t, "ldb", "--db="+db, "checkconsistency"), "OK\n")
+		return []byte(runner.Run(t, "ldb", "--db="+db, "--hex", "scan"))
 	}
 	want := scan(m.Path("db"))
 	expectSame(t, "keys", strings.Count(string(want), "\n"), keys)
 	expectPressure(t, m)
+	expectClientHits(t, m, runner)
 	m.Unmount()
 	for _, name := range []string{"db", "checkpoint"} {
 		rig.Check(t, rig.Differ(scan(m.BackingPath(name)), want))
@@ -135,8 +169,8 @@ func TestRocksDB(t *testing.T) {
 }
 
 // LMDB writes with pwrite, and reads the same pages through a shared mapping.
-func TestLMDB(t *testing.T) {
-	t.Parallel()
+// So the library must serve it no old page, and need not serve it any.
+func lmdbLoadAndCopy(t *testing.T, runner rig.Runner) {
 	m := rig.New(t, "--cache-size", "512KiB")
 	keys := rig.Scale(4000, 40_000)
 	record := func(key, version int) string {
@@ -151,16 +185,16 @@ func TestLMDB(t *testing.T) {
 		for i := range keys {
 			input.WriteString(record(i*7919%keys, version))
 		}
-		rig.Runner{Stdin: input.String() + "DATA=END\n"}.Run(t, "mdb_load", m.Path("db"))
+		rig.Runner{Env: runner.Env, Stdin: input.String() + "DATA=END\n"}.Run(t, "mdb_load", m.Path("db"))
 	}
-	rig.Run(t, "mdb_copy", "-c", m.Path("db"), m.Path("copy"))
+	runner.Run(t, "mdb_copy", "-c", m.Path("db"), m.Path("copy"))
 
 	var want strings.Builder
 	for key := range keys {
 		want.WriteString(record(key, 1))
 	}
 	check := func(db string) {
-		_, records, _ := strings.Cut(rig.Run(t, "mdb_dump", db), "HEADER=END\n")
+		_, records, _ := strings.Cut(runner.Run(t, "mdb_dump", db), "HEADER=END\n")
 		rig.Check(t, rig.Differ([]byte(records), []byte(want.String()+"DATA=END\n")))
 	}
 	check(m.Path("db"))

@@ -29,6 +29,17 @@ func TestGuideSQLiteAsOrdinaryUser(t *testing.T) {
 chown nobody /home
 setpriv --reuid=nobody --regid=nogroup --clear-groups bash -exc "$GUIDE"`, "GUIDE="+guideBlocks(t, "sqlite.md", "sh"))
 	wantText(t, out, "wal\n50\n", "hit ratio", "high ", "ok\n50000\n")
+	wantMatch(t, out, servedInClient)
+}
+
+// attachedAndServing matches what stats shows of a server that has the library.
+const attachedAndServing = `library +[1-9]\d* clients.* [1-9][\d,]* hits`
+
+func wantMatch(t *testing.T, text, pattern string) {
+	t.Helper()
+	if !regexp.MustCompile(pattern).MatchString(text) {
+		t.Errorf("nothing matches %q in:\n%s", pattern, text)
+	}
 }
 
 // createCluster gives a sandbox a running cluster, as Debian sets one up.
@@ -41,14 +52,50 @@ pg_createcluster --start -o listen_addresses= "$(ls /usr/lib/postgresql | sort -
 `
 
 func TestGuidePostgreSQL(t *testing.T) {
+	t.Parallel()
 	rig.Tool(t, "pg_createcluster")
 	// The steps after a crash have a test of their own.
 	blocks := slices.DeleteFunc(guideBlockList(t, "postgresql.md", "sh"), func(block string) bool { return strings.Contains(block, "start-stop-daemon") })
 	out := inSandbox(t, createCluster+strings.Join(blocks, "")+`
 ls /etc/systemd/system/postgresql@$version-main.service.requires
-ls /var/lib/dbcachefs/*`)
+ls /var/lib/dbcachefs/*
+pg_ctlcluster $version main stop
+mkdir /home/units; cp /lib/systemd/system/postgresql@.service /home/units
+hash -d systemctl
+`+startSystemd+`
+systemctl enable dbcachefs@postgresql@$version-main
+systemctl start postgresql@$version-main
+for _ in 1 2; do runuser -u postgres -- psql -Atc 'SELECT count(*) FROM pg_proc'; systemctl restart postgresql@$version-main; done
+echo under the units; dbcachefs stats $data
+systemctl stop dbcachefs@postgresql@$version-main`, "CGROUP="+cgroupForSystemd(t))
+	byHand, underUnits, _ := strings.Cut(out, "under the units")
+	wantMatch(t, byHand, attachedAndServing)
+	wantMatch(t, underUnits, attachedAndServing)
 	wantText(t, out, "processed: 400/400", "base/", "trial.public.pgbench_accounts\n", "trial.public.pgbench_accounts_pkey:\n  priority=high", "running without the cache",
 		"dbcachefs@postgresql@", ".state")
+}
+
+// The server runs under the unit that Debian ships.
+func TestGuideMariaDB(t *testing.T) {
+	t.Parallel()
+	rig.Tool(t, "mariadbd")
+	out := inSandbox(t, `install_dbcachefs
+mount --bind /srv /var/lib/mysql
+install -d -o mysql /run/mysqld /var/lib/mysql
+mariadb-install-db --user=mysql --skip-test-db > /dev/null
+mkdir /home/units; cp /lib/systemd/system/mariadb.service /home/units
+ln -s /etc/systemd/system/mariadb.service.d /home/units
+sed -i '/^\[Service\]/a StandardOutput=append:/run/mariadb.log' /home/units/mariadb.service
+trap '[ $? = 0 ] || { systemctl status mariadb; tail /run/mariadb.log; } >&2' EXIT
+`+startSystemd+`
+# The system's own manager provides these, for ProtectHome= and for a service that is not root.
+mkdir -p /run/systemd/inaccessible/dir
+chmod 777 $XDG_RUNTIME_DIR/systemd/notify
+`+guideBlocks(t, "mariadb.md", "sh")+`
+echo "mounted: [$(findmnt -nt fuse.dbcachefs /var/lib/mysql)]"
+systemctl stop mariadb`, "CGROUP="+cgroupForSystemd(t))
+	wantText(t, out, "\n50000\n", "running without the cache\nmounted: []\n")
+	wantMatch(t, out, attachedAndServing)
 }
 
 func TestGuideOperations(t *testing.T) {

@@ -26,7 +26,7 @@ mount -t tmpfs -o mode=755 run /run
 [ ! -S /dev/log ] || mount --bind /dev/null /dev/log
 mount --bind $SCRATCH/srv /srv
 mount --bind $SCRATCH/home /home
-rm -f /usr/local/bin/dbcachefs /usr/bin/dbcachefs /sbin/*mount.fuse.dbcachefs
+rm -f /usr/{,local/}bin/dbcachefs /usr/{,local/}lib/libdbcachefs.so /sbin/*mount.fuse.dbcachefs
 install_dbcachefs() { "$CHECKOUT/packaging/install" install "$BINARY" "" /usr/local /sbin; }
 cd /
 `
@@ -46,7 +46,7 @@ func inSandbox(t *testing.T, script string, env ...string) string {
 	// The copy stays within reach when the sandbox covers /home or /srv.
 	rig.Check(t, os.Mkdir(scratch+"/checkout", 0o755))
 	rig.Runner{Dir: checkout(t)}.Run(t, "cp", "-a", "packaging", "docs", scratch+"/checkout")
-	env = append(env, "SCRATCH="+scratch, "CHECKOUT="+scratch+"/checkout", "BINARY="+rig.Binary(t),
+	env = append(env, "SCRATCH="+scratch, "CHECKOUT="+scratch+"/checkout", "BINARY="+rig.Binary(t), "LIBRARY="+rig.Library(t),
 		"PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "HOME=/home", "LC_ALL=C")
 	rig.Check(t, os.WriteFile(scratch+"/script", []byte(sandboxSetup+"set -x\n"+script), 0o644))
 	return rig.Runner{Env: env}.Run(t, "unshare", "--mount", "--net", "--ipc", "--pid", "--mount-proc", "--kill-child",
@@ -66,10 +66,21 @@ const packageTrial = `
 mkdir /srv/db
 mount -t fuse.dbcachefs -o cache_size=8M /srv/db /srv/db
 sqlite3 /srv/db/a.db 'PRAGMA journal_mode=WAL; CREATE TABLE t AS SELECT value FROM generate_series(1, 5000)'
+dbcachefs exec sqlite3 /srv/db/a.db 'SELECT count(*) FROM t'
 dbcachefs stats /srv/db
 umount /srv/db
 sqlite3 /srv/db/a.db "SELECT 'rows: ' || count(*) FROM t"
 `
+
+// servedInClient matches what stats shows once a program with the library has read.
+const servedInClient = `library .* [1-9][\d,]* hits`
+
+// The database's requirement of a unit that is gone would keep it from starting.
+const (
+	enableUnit  = "systemctl enable dbcachefs@mariadb\n"
+	countLinks  = "\necho \"units: $(find /etc/systemd/system -name 'dbcachefs@*' | wc -l)\"\n"
+	keptThenNot = `(?s)units: 1\n.*Disabled dbcachefs@mariadb.service.*units: 0\n`
+)
 
 func TestPackagesFromFreshClone(t *testing.T) {
 	rig.NeedRoot(t)
@@ -91,20 +102,32 @@ func TestPackagesFromFreshClone(t *testing.T) {
 		}
 	})
 	t.Run("deb", func(t *testing.T) {
-		out := inSandbox(t, "dpkg --no-triggers -i $CLONE/dist/*.deb; dpkg -L dbcachefs"+packageTrial, "CLONE="+clone)
+		const install = "dpkg --no-triggers -i $CLONE/dist/*.deb\n"
+		out := inSandbox(t, install+"dpkg -L dbcachefs"+packageTrial+enableUnit+install+countLinks+
+			"dpkg --no-triggers -r dbcachefs"+countLinks, "CLONE="+clone)
+		wantMatch(t, out, servedInClient)
+		wantMatch(t, out, keptThenNot)
 		wantText(t, out, "rows: 5000", "8 MiB", "man1/dbcachefs.1.gz", "completions/dbcachefs", "dbcachefs@.service")
 	})
 	t.Run("install", func(t *testing.T) {
-		out := inSandbox(t, "make -C $CLONE install"+packageTrial+`
-make -C $CLONE uninstall
-test -z "$(find $SCRATCH/layers/usr ! -type d ! -type c)"`, "CLONE="+clone, "MAKEFLAGS=")
+		out := inSandbox(t, "unset LIBRARY; make -C $CLONE install"+packageTrial+enableUnit+countLinks+
+			"make -C $CLONE uninstall"+countLinks+`test -z "$(find $SCRATCH/layers/usr ! -type d ! -type c)"`, "CLONE="+clone, "MAKEFLAGS=")
 		wantText(t, out, "rows: 5000", "8 MiB")
+		wantMatch(t, out, servedInClient)
+		wantMatch(t, out, keptThenNot)
 	})
 	t.Run("run", func(t *testing.T) {
 		// The suggestions are the indented lines, and end with the unmount.
 		out := inSandbox(t, `cd $CLONE; make -s run; make -s run | sed -n 's/^  //p' | bash -e; ! mountpoint data`,
 			"CLONE="+clone, "MAKEFLAGS=")
 		wantText(t, out, "data is mounted", "\n100000\n", "demo.db")
+		wantMatch(t, out, servedInClient)
+	})
+	t.Run("readme", func(t *testing.T) {
+		example, _, _ := strings.Cut(guideBlockList(t, "../README.md", "sh")[0], "\n\n")
+		out := inSandbox(t, "cd $CLONE; rm -rf data\n"+example, "CLONE="+clone, "MAKEFLAGS=")
+		wantText(t, out, "\n5000050000\n")
+		wantMatch(t, out, servedInClient)
 	})
 }
 

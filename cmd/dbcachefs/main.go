@@ -18,6 +18,7 @@ func commands() []command {
 		mountCommand(),
 		unmountCommand(),
 		syncCommand(),
+		execCommand(),
 		statsCommand(),
 		topCommand(),
 		hintCommand(),
