@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
 // FuzzRequests plays the kernel on a socket. Every request must get a well-formed
@@ -25,7 +26,7 @@ import (
 // names have no slash and handles are real, as the kernel guarantees: others
 // would reach outside the scratch directory.
 func FuzzRequests(f *testing.F) {
-	for seed := range 8 {
+	for seed := range rig.Scale(8, 256) {
 		choices := make([]byte, 16<<10)
 		_, _ = rand.NewChaCha8([32]byte{byte(seed)}).Read(choices)
 		f.Add(choices)
