@@ -16,8 +16,9 @@ const (
 	sectorSize = 512
 	// With more writes for each sync, gathering them in the pool is cheaper.
 	maxCommitWrites = 4
-	// A file must show firstCommits before it counts as a log. That doubles, up to
-	// mostCommits, each time that clients keep it for fewer than worthCommits.
+	// A file must show firstCommits before it counts as a log. That grows by a quarter,
+	// up to mostCommits, each time that clients keep it for fewer than worthCommits. It
+	// grows slowly because a write that was already on its way often ends the first tries.
 	firstCommits, worthCommits, mostCommits = 2, 8, 4096
 )
 
@@ -90,7 +91,7 @@ func (f *File) endLog() {
 	if !l.direct {
 		return
 	}
-	needed := min(2*max(l.needed, firstCommits), mostCommits)
+	needed := min(l.needed+l.needed/4+1, mostCommits)
 	if l.commits >= worthCommits {
 		needed = firstCommits
 	}
