@@ -90,7 +90,8 @@ static bool fetch(struct backing *b, const struct handle *h, uint32_t want) {
 }
 
 static struct backing *add(const struct handle *h, uint32_t want) {
-	int wanted = *wants(h->fd) += want == SHARED_WANT_WRITER ? WANTS_FOR_FREE : 1;
+	int weight = want == SHARED_WANT_WRITER ? WANTS_FOR_FREE : 1;
+	int wanted = atomic_fetch_add(wants(h->fd), weight) + weight;
 	if (wanted < WANTS_FOR_FREE || !owns_memory())
 		return NULL;
 	for (struct backing *b = backings; b < backings + BACKINGS; b++) {

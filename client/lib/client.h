@@ -38,7 +38,8 @@ enum { DECLINED = -1 };
 // raw makes a system call, and returns a negative errno on failure. It keeps errno.
 long raw(long number, long a, long b, long c, long d, long e, long f);
 #define RAW(...) RAW_PADDED(__VA_ARGS__, 0, 0, 0, 0, 0, 0)
-#define RAW_PADDED(number, a, b, c, d, e, f, ...) raw(number, (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f))
+#define RAW_PADDED(number, a, b, c, d, e, f, ...)                                                                      \
+	raw(number, (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f))
 
 // map is mmap, but returns NULL on failure and keeps errno.
 void *map(void *address, size_t length, int protection, int flags, int fd);

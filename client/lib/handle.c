@@ -59,7 +59,8 @@ bool find_handle(int fd, struct handle *out) {
 		return true;
 	if (!tracked(fd) || table[fd].entry == FOREIGN || !owns_memory())
 		return false;
-	for (unsigned seen = highest; seen < (unsigned)fd && !atomic_compare_exchange_weak(&highest, &seen, (unsigned)fd);) {
+	for (unsigned seen = highest;
+	     seen < (unsigned)fd && !atomic_compare_exchange_weak(&highest, &seen, (unsigned)fd);) {
 	}
 	// The answer counts only if the descriptor was not closed while we asked.
 	uint64_t question = FIRST_QUESTION + ((uint64_t)(questions++ & INT32_MAX) << 32);

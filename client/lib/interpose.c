@@ -5,7 +5,7 @@
 #include <sys/sysmacros.h>
 
 // On 64-bit systems these forms differ only in name.
-#define ALIAS(name, target) EXPORT extern __typeof__(name) name __attribute__((alias(#target)));
+#define ALIAS(name, target) EXPORT extern __typeof__(name)(name) __attribute__((alias(#target)));
 
 // Each of these calls is a point of cancellation, even when it never enters the kernel.
 static ssize_t try_pread(int fd, const struct iovec *parts, int count, off_t offset) {

@@ -100,7 +100,7 @@ static bool made_room(int result, int earlier_errno) {
 #define MODE_AFTER(flags)                                                                                              \
 	va_list rest;                                                                                                      \
 	va_start(rest, flags);                                                                                             \
-	mode_t mode = (flags) & O_CREAT || ((flags) & O_TMPFILE) == O_TMPFILE ? va_arg(rest, mode_t) : 0;                  \
+	mode_t mode = (flags)&O_CREAT || ((flags)&O_TMPFILE) == O_TMPFILE ? va_arg(rest, mode_t) : 0;                      \
 	va_end(rest)
 
 // OPENS defines open and openat with a suffix, each with its fortified form.
@@ -113,15 +113,15 @@ static bool made_room(int result, int earlier_errno) {
 	INTERPOSE(__openat##suffix##_2)                                                                                    \
 	EXPORT int open##suffix(const char *path, int flags, ...) {                                                        \
 		MODE_AFTER(flags);                                                                                             \
-		RETURN_NEW(REAL(open##suffix)(path, flags, mode));                                                          \
+		RETURN_NEW(REAL(open##suffix)(path, flags, mode));                                                             \
 	}                                                                                                                  \
 	EXPORT int openat##suffix(int dir, const char *path, int flags, ...) {                                             \
 		MODE_AFTER(flags);                                                                                             \
-		RETURN_NEW(REAL(openat##suffix)(dir, path, flags, mode));                                                   \
+		RETURN_NEW(REAL(openat##suffix)(dir, path, flags, mode));                                                      \
 	}                                                                                                                  \
-	EXPORT int __open##suffix##_2(const char *path, int flags) { RETURN_NEW(REAL(__open##suffix##_2)(path, flags)); } \
+	EXPORT int __open##suffix##_2(const char *path, int flags) { RETURN_NEW(REAL(__open##suffix##_2)(path, flags)); }  \
 	EXPORT int __openat##suffix##_2(int dir, const char *path, int flags) {                                            \
-		RETURN_NEW(REAL(__openat##suffix##_2)(dir, path, flags));                                                   \
+		RETURN_NEW(REAL(__openat##suffix##_2)(dir, path, flags));                                                      \
 	}
 OPENS()
 OPENS(64)

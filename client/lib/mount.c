@@ -40,7 +40,8 @@ static long receive(long socket, struct shared_reply *reply, int *fds, unsigned 
 		char bytes[CMSG_SPACE(sizeof(int[SHARED_REGIONS]))];
 	} control = {0};
 	struct iovec part = {reply, sizeof *reply};
-	struct msghdr message = {.msg_iov = &part, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+	struct msghdr message = {
+	    .msg_iov = &part, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
 	long length = -EINTR;
 	while (length == -EINTR)
 		length = RAW(SYS_recvmsg, socket, &message, MSG_CMSG_CLOEXEC);
@@ -153,7 +154,8 @@ static long join(const struct shared_hello *hello, int number) {
 		mounts[number] = m;
 	}
 	result = -ENOMEM;
-	if (m && map(m->queue, sizeof *m->queue, PROT_READ | PROT_WRITE, MAP_FIXED | MAP_SHARED, fds[SHARED_REGION_QUEUE])) {
+	if (m &&
+	    map(m->queue, sizeof *m->queue, PROT_READ | PROT_WRITE, MAP_FIXED | MAP_SHARED, fds[SHARED_REGION_QUEUE])) {
 		m->sender->process = reply.process % SHARED_MAX_PROCESSES;
 		m->sender->attached = true;
 		result = 0;

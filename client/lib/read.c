@@ -35,9 +35,7 @@ static void deliver(struct cursor *to, const uint8_t *from, size_t length) {
 }
 
 // Only the kernel can tell a bad address from a good one, but these are never good.
-static bool plausible(const void *address) {
-	return (uintptr_t)address >= 65536 && (uintptr_t)address < 1ULL << 56;
-}
+static bool plausible(const void *address) { return (uintptr_t)address >= 65536 && (uintptr_t)address < 1ULL << 56; }
 
 size_t total_length(const struct iovec *parts, int count) {
 	size_t total = 0;

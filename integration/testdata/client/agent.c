@@ -9,13 +9,9 @@ enum { SOCKET = 3, HALF = 2 << 20 }; // the buffer has two halves
 enum { OPEN, ADOPT, CLOSE, SET_FLAGS, PREAD, READ, PWRITE, SYNC, FSTAT };
 enum { NEVER, IN_COPY, BEFORE_SYSCALL, AFTER_SYSCALL, AFTER_MICROS };
 
-static struct {
-	int64_t call, fd, offset, length, form, new_thread, pause, pause_at;
-} request;
+static struct { int64_t call, fd, offset, length, form, new_thread, pause, pause_at; } request;
 
-static struct reply {
-	int64_t result, error, paused, length;
-} reply;
+static struct reply { int64_t result, error, paused, length; } reply;
 
 static char *second_half, *buffer;
 static volatile sig_atomic_t has_paused;
@@ -35,8 +31,10 @@ static int receive_descriptor(void) {
 		struct cmsghdr header;
 		char bytes[CMSG_SPACE(sizeof(int))];
 	} control;
-	struct msghdr message = {
-	    .msg_iov = &(struct iovec){&byte, 1}, .msg_iovlen = 1, .msg_control = &control, .msg_controllen = sizeof control};
+	struct msghdr message = {.msg_iov = &(struct iovec){&byte, 1},
+	                         .msg_iovlen = 1,
+	                         .msg_control = &control,
+	                         .msg_controllen = sizeof control};
 	CHECK(recvmsg(SOCKET, &message, 0) == 1 && message.msg_controllen > 0);
 	int fd;
 	memcpy(&fd, CMSG_DATA(&control.header), sizeof fd);
@@ -67,32 +65,56 @@ static long make_call(void) {
 	off_t at = request.offset;
 	size_t cut = n / 2 & -(size_t)512; // a log takes only whole sectors
 	struct iovec parts[] = {{buffer, cut}, {buffer + cut, 0}, {buffer + cut, n - cut}};
-#define FORM(call, form) ((call) * 16 + (form))
+#define FORM(call, form) ((call)*16 + (form))
 	switch (FORM(request.call, request.form)) {
-	case FORM(OPEN, 0): return open(buffer, (int)at);
-	case FORM(ADOPT, 0): return receive_descriptor();
-	case FORM(CLOSE, 0): return close(fd);
-	case FORM(SET_FLAGS, 0): return fcntl(fd, F_SETFL, (int)at);
-	case FORM(PREAD, 0): return pread(fd, buffer, n, at);
-	case FORM(PREAD, 1): return pread64(fd, buffer, n, at);
-	case FORM(PREAD, 2): return preadv(fd, parts, 3, at);
-	case FORM(PREAD, 3): return preadv64(fd, parts, 3, at);
-	case FORM(PREAD, 4): return preadv2(fd, parts, 3, at, 0);
-	case FORM(PREAD, 5): return preadv64v2(fd, parts, 3, at, 0);
-	case FORM(PREAD, 6): return __pread_chk(fd, buffer, n, at, n);
-	case FORM(PREAD, 7): return __pread64_chk(fd, buffer, n, at, n);
-	case FORM(READ, 0): return read(fd, buffer, n);
-	case FORM(READ, 1): return readv(fd, parts, 3);
-	case FORM(READ, 2): return __read_chk(fd, buffer, n, n);
-	case FORM(PWRITE, 0): return pwrite(fd, buffer, n, at);
-	case FORM(PWRITE, 1): return pwrite64(fd, buffer, n, at);
-	case FORM(PWRITE, 2): return pwritev(fd, parts, 3, at);
-	case FORM(PWRITE, 3): return pwritev64(fd, parts, 3, at);
-	case FORM(SYNC, 0): return fdatasync(fd);
-	case FORM(SYNC, 1): return fsync(fd);
-	case FORM(FSTAT, 0): return fstat(fd, (struct stat *)buffer);
-	case FORM(FSTAT, 1): return fstat64(fd, (struct stat64 *)buffer);
-	default: failed("the call is known", __FILE__, __LINE__);
+	case FORM(OPEN, 0):
+		return open(buffer, (int)at);
+	case FORM(ADOPT, 0):
+		return receive_descriptor();
+	case FORM(CLOSE, 0):
+		return close(fd);
+	case FORM(SET_FLAGS, 0):
+		return fcntl(fd, F_SETFL, (int)at);
+	case FORM(PREAD, 0):
+		return pread(fd, buffer, n, at);
+	case FORM(PREAD, 1):
+		return pread64(fd, buffer, n, at);
+	case FORM(PREAD, 2):
+		return preadv(fd, parts, 3, at);
+	case FORM(PREAD, 3):
+		return preadv64(fd, parts, 3, at);
+	case FORM(PREAD, 4):
+		return preadv2(fd, parts, 3, at, 0);
+	case FORM(PREAD, 5):
+		return preadv64v2(fd, parts, 3, at, 0);
+	case FORM(PREAD, 6):
+		return __pread_chk(fd, buffer, n, at, n);
+	case FORM(PREAD, 7):
+		return __pread64_chk(fd, buffer, n, at, n);
+	case FORM(READ, 0):
+		return read(fd, buffer, n);
+	case FORM(READ, 1):
+		return readv(fd, parts, 3);
+	case FORM(READ, 2):
+		return __read_chk(fd, buffer, n, n);
+	case FORM(PWRITE, 0):
+		return pwrite(fd, buffer, n, at);
+	case FORM(PWRITE, 1):
+		return pwrite64(fd, buffer, n, at);
+	case FORM(PWRITE, 2):
+		return pwritev(fd, parts, 3, at);
+	case FORM(PWRITE, 3):
+		return pwritev64(fd, parts, 3, at);
+	case FORM(SYNC, 0):
+		return fdatasync(fd);
+	case FORM(SYNC, 1):
+		return fsync(fd);
+	case FORM(FSTAT, 0):
+		return fstat(fd, (struct stat *)buffer);
+	case FORM(FSTAT, 1):
+		return fstat64(fd, (struct stat64 *)buffer);
+	default:
+		failed("the call is known", __FILE__, __LINE__);
 	}
 }
 
@@ -119,7 +141,7 @@ static void *serve(void *unused) {
 }
 
 int main(void) {
-	char *memory = mmap(NULL, 2 * HALF, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	char *memory = mmap(NULL, 2UL * HALF, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	void (**hook)(long, bool) = dlsym(RTLD_DEFAULT, "around_syscall");
 	CHECK(memory != MAP_FAILED && hook);
 	second_half = memory + HALF;
@@ -139,8 +161,12 @@ int main(void) {
 			serve(NULL);
 		request.pause = NEVER;
 		bool has_read = request.call == PREAD || request.call == READ;
-		reply.length = reply.result < 0 ? 0 : has_read ? reply.result : request.call == FSTAT ? (long)sizeof(struct stat) : 0;
+		reply.length = reply.result < 0        ? 0
+		               : has_read              ? reply.result
+		               : request.call == FSTAT ? (long)sizeof(struct stat)
+		                                       : 0;
 		struct iovec parts[] = {{&reply, sizeof reply}, {buffer, (size_t)reply.length}};
-		CHECK(sendmsg(SOCKET, &(struct msghdr){.msg_iov = parts, .msg_iovlen = 2}, 0) == (long)sizeof reply + reply.length);
+		CHECK(sendmsg(SOCKET, &(struct msghdr){.msg_iov = parts, .msg_iovlen = 2}, 0) ==
+		      (long)sizeof reply + reply.length);
 	}
 }

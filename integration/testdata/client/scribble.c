@@ -23,7 +23,8 @@ static uint32_t below(uint32_t limit) { return (uint32_t)rand_r(&seed) % limit; 
 // any_value prefers those that pass some check, or lie at the edge of one.
 static uint64_t any_value(void) {
 	uint64_t power = 1ULL << below(64), wide = (uint64_t)rand_r(&seed) << 33 ^ (uint64_t)rand_r(&seed);
-	const uint64_t values[] = {below(4), below(70), (uint64_t)random_block(&seed), BLOCK, power, power - 1, -power, wide};
+	const uint64_t values[] = {below(4), below(70), (uint64_t)random_block(&seed), BLOCK, power, power - 1,
+	                           -power,   wide};
 	return values[below(sizeof values / sizeof *values)];
 }
 
