@@ -87,6 +87,21 @@ func TestLibraryLogSurvivesAKillAndAPowerCut(t *testing.T) {
 	}
 }
 
+func TestLibraryLogReportsAFailingDevice(t *testing.T) {
+	t.Parallel()
+	volume := rig.NewLoop(t, rig.LoopOptions{Size: 32 << 20})
+	m := mountOnVolume(t, volume, "--cache-size=4MiB")
+	m.ExpectLog("input/output error|read-only file system")
+	l := startLog(t, m, plainLibrary(t), 0)
+	mend := volume.Break()
+	request, data := l.next()
+	if l.try(request, data).err == nil && l.try(agentRequest{Call: callSync}, nil).err == nil {
+		t.Error("a commit succeeded on a device that takes no writes")
+	}
+	cutPower(m, volume, func() { l.end(); mend() })
+	openPath(t, m.Path("log"), unix.O_RDONLY).expectAt(0, l.content[:request.Offset])
+}
+
 func TestLibraryLogIsEndedByOthers(t *testing.T) {
 	forEachLibraryBuild(t, func(t *testing.T, build libraryBuild) {
 		m := rig.New(t, "--cache-size=8MiB")

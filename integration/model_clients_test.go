@@ -53,6 +53,9 @@ func (w *world) call(s *worldSlot, o operands, r agentRequest, data []byte) agen
 		r.FD, r.NewThread = s.lendTo(c.agent(n)), int64(o.seed>>8&1)
 		return c.agent(n).call(r, data)
 	}
+	if r.Call == callSync && !w.mounted && s.fd >= 0 {
+		return agentReply{} // it would succeed, and only take time
+	}
 	return callHere(s.fd, r, data)
 }
 

@@ -247,6 +247,9 @@ func openIntoSlot(w *world, s *worldSlot, o operands) ([]byte, error) {
 	if o.seed%16 == 0 && unix.Stat(w.path(o.name), &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFREG {
 		flags = unix.O_RDONLY // which would open a directory too, whose offsets are its own
 	}
+	if !w.mounted {
+		flags &^= unix.O_DSYNC // it changes no result, and only takes time
+	}
 	fd, err := unix.Open(w.path(o.name), flags|unix.O_CLOEXEC, 0o644)
 	if err != nil {
 		return nil, err
