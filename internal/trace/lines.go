@@ -87,18 +87,26 @@ func isComment(text []byte) bool { return text[0] == '#' && (len(text) == 1 || t
 // split returns the fields of the record that starts with line.
 func (l *lines) split(line []byte, separator byte) ([][]byte, error) {
 	l.fields = l.fields[:0]
-	if bytes.IndexByte(line, '"') >= 0 {
-		return l.splitQuoted(line, separator)
-	}
-	for {
-		i := bytes.IndexByte(line, separator)
-		if i < 0 {
-			l.fields = append(l.fields, bytes.TrimSpace(line))
-			return l.fields, nil
+	start := 0
+	for i, c := range line {
+		switch c {
+		case separator:
+			l.fields, start = append(l.fields, trim(line[start:i])), i+1
+		case '"':
+			l.fields = l.fields[:0]
+			return l.splitQuoted(line, separator)
 		}
-		l.fields = append(l.fields, bytes.TrimSpace(line[:i]))
-		line = line[i+1:]
 	}
+	l.fields = append(l.fields, bytes.TrimSpace(line[start:]))
+	return l.fields, nil
+}
+
+// trim is bytes.TrimSpace, but quicker for a field with printable ASCII at both ends.
+func trim(field []byte) []byte {
+	if n := len(field); n > 0 && field[0]-'!' <= '~'-'!' && field[n-1]-'!' <= '~'-'!' {
+		return field
+	}
+	return bytes.TrimSpace(field)
 }
 
 func (l *lines) splitQuoted(line []byte, separator byte) ([][]byte, error) {

@@ -48,7 +48,7 @@ func parseOp(field []byte) (write bool, err error) {
 	switch {
 	case string(field) == "read":
 		return false, nil
-	case bytes.EqualFold(field, []byte("write")):
+	case string(field) == "write", bytes.EqualFold(field, []byte("write")):
 		return true, nil
 	case bytes.EqualFold(field, []byte("read")):
 		return false, nil
@@ -71,7 +71,21 @@ func isNumber(text []byte) bool {
 		len(decimals) > 1 && (decimals[0] == '.' || decimals[0] == ',') && len(bytes.TrimLeft(decimals[1:], "0")) == 0)
 }
 
+// plainNumber is the quick way for the usual number: digits alone, too few to overflow.
+func plainNumber(text []byte) (n int64, ok bool) {
+	for _, c := range text {
+		if c-'0' > 9 {
+			return 0, false
+		}
+		n = n*10 + int64(c-'0')
+	}
+	return n, len(text) > 0 && len(text) <= 18
+}
+
 func parseNumber(what string, text []byte, limit int64) (int64, error) {
+	if n, ok := plainNumber(text); ok && n <= limit {
+		return n, nil
+	}
 	digits := text[:countDigits(text)]
 	switch decimals := len(text) - len(digits) - 1; {
 	case len(text) == 0:
