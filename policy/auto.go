@@ -34,6 +34,7 @@ type auto struct {
 	seenAt    uint32     // the tick at which all of least was last brought up to date
 	byRecency bool       // whether least then ranked by age alone
 	best      offer      // the least of all offers; empty if it must be found again
+	bestAt    uint32     // the tick at which it was found
 }
 
 // offer is a page that could leave.

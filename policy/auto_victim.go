@@ -27,9 +27,11 @@ func (p *auto) choose(n *Need) offer {
 			return offer{s, scanLoss}
 		}
 	}
-	if p.seenAt == l.now && p.byRecency == n.ByRecency {
-		if p.best.slot == 0 {
-			p.best = p.leastOffer(n.Can)
+	// An offer is checked before it is taken, so a stale one can only be overlooked.
+	// One tick of that costs no hits, but in LRU order it would spare the oldest page.
+	if age := l.now - p.seenAt; p.byRecency == n.ByRecency && (age == 0 || age == 1 && !n.ByRecency) {
+		if p.best.slot == 0 || p.bestAt != l.now {
+			p.best, p.bestAt = p.leastOffer(n.Can), l.now
 		}
 		if p.best.slot != 0 {
 			return p.best
@@ -39,7 +41,7 @@ func (p *auto) choose(n *Need) offer {
 	for id := range p.classes {
 		p.least.set(id, p.offerOf(id, func(Slot) bool { return true }).worth)
 	}
-	p.best = p.leastOffer(n.Can)
+	p.best, p.bestAt = p.leastOffer(n.Can), l.now
 	return p.best
 }
 

@@ -7,10 +7,11 @@ type classID uint16
 // does not depend on what was evicted.
 type class struct {
 	traits
-	key      uint64 // of the traits
-	parent   *class // the same traits over all groups
-	children int32
-	user     *auto // the instance that last put a page in the class
+	key       uint64 // of the traits
+	parent    *class // the same traits over all groups
+	children  int32
+	refreshes uint32
+	user      *auto // the instance that last put a page in the class
 
 	// The pages that wait in the class. A parent has none of its own.
 	resident, absent census
@@ -34,9 +35,10 @@ func (c *class) expose() {
 	}
 	parent := c.parent
 	for bin := range ageBins {
-		pages := float32(c.resident.byBin[bin] + c.absent.byBin[bin])
-		c.exposure[bin] += pages
-		parent.exposure[bin] += pages
+		if pages := c.resident.byBin[bin] + c.absent.byBin[bin]; pages > 0 {
+			c.exposure[bin] += float32(pages)
+			parent.exposure[bin] += float32(pages)
+		}
 	}
 }
 

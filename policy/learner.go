@@ -11,9 +11,12 @@ const (
 	ticksPerPool = 16
 	// minTickPages keeps the work of a tick from ruling the cost of a tiny pool.
 	minTickPages = 16
-	// refreshTicks is how often a class is estimated anew: four times while a
-	// pool's worth is used, which is as fast as its counts change. Classes take turns.
+	// refreshTicks is how often a class is looked at. Classes take turns.
 	refreshTicks = 4
+	// A class of runs, and one that is younger than its memory, is estimated anew
+	// each time, as its counts can change at once. For any other, every second time
+	// is enough. Less often, a class that has gone idle keeps its frames too long.
+	settledRefreshes = 2
 	// memoryTicks is how long counts last: ten pools, twice what the ghosts can see.
 	// Those of a greater age last twice that age, or they would fade faster than they can be observed.
 	memoryTicks = 10 * ticksPerPool
@@ -37,7 +40,7 @@ type learner struct {
 	references int64
 	ticks      float32
 	byBin      [ageBins]int32   // the pages of all classes, summed when needed and cleared by each tick
-	keep       [ageBins]float32 // the part of its counts that a bin keeps in a refresh
+	keep       [ageBins]float32 // the part of its counts that a bin keeps when they fade
 
 	classes []*class // by id; nil if vacant
 	ids     map[uint64]classID
@@ -56,7 +59,7 @@ func newLearner(frames int) *learner {
 	l := &learner{ids: map[uint64]classID{}, runCost: 1}
 	l.len = 1
 	for bin := range l.keep {
-		l.keep[bin] = float32(math.Exp(float64(-refreshTicks / max(memoryTicks, 2*binStart(bin)))))
+		l.keep[bin] = float32(math.Exp(float64(-settledRefreshes * refreshTicks / max(memoryTicks, 2*binStart(bin)))))
 	}
 	for group := range l.periods {
 		l.periods[group] = ghostsPerFrame * ticksPerPool
@@ -237,9 +240,15 @@ func (l *learner) tick() {
 func (l *learner) refresh(id classID) {
 	const forgotten = 0.1 // pages that have entered the class, after fading
 	c := l.classes[id]
-	c.fade(&l.keep)
+	c.refreshes++
+	due := c.refreshes%settledRefreshes == 0
+	if due {
+		c.fade(&l.keep)
+	}
 	if id == l.scans || !c.unused() || c.exposure[0] >= forgotten && len(l.ids) < maxClasses {
-		c.estimate(l.runCost)
+		if due || c.refreshes < memoryTicks/refreshTicks || c.kind.readInRun() && !c.unused() {
+			c.estimate(l.runCost)
+		}
 		return
 	}
 	if c.parent != nil {

@@ -63,7 +63,7 @@ func (m *Manager) evictFromPartitions(wanting *account, need policy.Need) int32 
 		}
 		if slot := part.policy.Evict(need); slot != 0 {
 			m.count(part, m.table.Key(slot), -1)
-			m.placeOf(slot).where = nowhere
+			m.placeOf(slot).where, m.lastDonor = nowhere, part
 			return slot
 		}
 		part.triedIn = m.evictions
@@ -77,8 +77,19 @@ type candidates struct {
 	excess                      int
 }
 
+// onlyPartition saves the search where there is one file, as under SQLite.
+func (m *Manager) onlyPartition() *partition {
+	if part := m.lastDonor; part != nil && part.resident > 0 && part.resident == m.resident-m.pinned-m.ahead.Len() {
+		return part
+	}
+	return nil
+}
+
 // chooseDonor is steps 1 to 4.
 func (m *Manager) chooseDonor(wanting *account, need policy.Need) *partition {
+	if part := m.onlyPartition(); part != nil && part.triedIn != m.evictions {
+		return part
+	}
 	var c candidates
 	for _, part := range m.partitions.all {
 		if part == nil || part.resident == 0 || part.triedIn == m.evictions || c.furthest != nil && part.priority > c.furthest.priority {

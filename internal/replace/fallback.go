@@ -14,6 +14,8 @@ const (
 	// of maxLead carries an estimator over a change of phase, and more would hide
 	// a lasting loss for long. maxDeficit bounds how long one mistake is paid for.
 	minDeficit, maxLead, maxDeficit = 0.05, 0.25, 0.5
+	// In a small pool, chance and short bursts alone move the deficit this far.
+	smallPoolLead = 256
 	// Once LRU has missed this many pools' worth with hardly a hit, as in a large
 	// loop, nothing can do worse, and the deficit is dropped.
 	thrashingPools = 2
@@ -57,7 +59,7 @@ func (m *Manager) compare(key uint64, ref *policy.Reference, hit bool) {
 		m.deficit -= cost * (1 + allowance)
 		m.thrashing = min(m.thrashing+cost, thrashingPools*pool)
 	}
-	m.deficit = min(max(m.deficit, -maxLead*pool), maxDeficit*pool)
+	m.deficit = min(max(m.deficit, -max(maxLead*pool, smallPoolLead)), maxDeficit*pool)
 	switch {
 	case m.thrashing == thrashingPools*pool:
 		m.deficit, m.behindLRU = min(m.deficit, 0), false

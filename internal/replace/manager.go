@@ -79,6 +79,7 @@ type Manager struct {
 	// pages that were read ahead in vain. It evicts in MRU order, which keeps the
 	// start of a scan in case that turns out to be a loop.
 	scanned   account
+	lastDonor *partition
 	evictions uint64
 
 	detector detect.Detector

@@ -18,12 +18,12 @@ type pageID struct {
 // pool is the least that drives a Manager as the cache does.
 type pool struct {
 	*Manager
-	t     *testing.T
+	t     testing.TB
 	slots map[pageID]int32
 	pages []pageID // by slot
 }
 
-func newPool(t *testing.T, c Config) *pool {
+func newPool(t testing.TB, c Config) *pool {
 	c.PageSize = 4096
 	m, err := New(c)
 	if err != nil {
@@ -162,4 +162,20 @@ func TestMemoryForEachPageAndNoneForAHit(t *testing.T) {
 		t.Errorf("%d bytes for each page", each)
 	}
 	runtime.KeepAlive(p)
+}
+
+// BenchmarkHit is what each read that a client serves itself costs the daemon here.
+func BenchmarkHit(b *testing.B) {
+	const pages = 1 << 14
+	p := newPool(b, Config{Frames: pages, Prefetch: true})
+	f, random := p.AddFile(1), rand.New(rand.NewPCG(1, 1))
+	for page := range int64(pages) {
+		p.read(f, page, pages)
+	}
+	b.ReportAllocs()
+	for b.Loop() {
+		page := random.Int64N(pages)
+		a := p.Begin(f, Request{First: page, Count: 1, FilePages: pages})
+		p.Touch(&a, int32(page)+1)
+	}
 }

@@ -3,6 +3,7 @@ package sim
 import (
 	"cmp"
 	"encoding/csv"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -27,7 +28,7 @@ type referenceRow struct {
 	numbers  map[string]int64 // by column
 }
 
-func referenceRows(t *testing.T) (rows []referenceRow) {
+func referenceRows(t testing.TB) (rows []referenceRow) {
 	dir := cmp.Or(otherTraces(), ownTraces)
 	text, err := os.ReadFile(filepath.Join(dir, "reference.csv"))
 	if err != nil {
@@ -58,7 +59,7 @@ func referenceRows(t *testing.T) (rows []referenceRow) {
 	return rows
 }
 
-func (r referenceRow) run(t *testing.T, c Config) Counts {
+func (r referenceRow) run(t testing.TB, c Config) Counts {
 	c.Frames, c.PageSize = int(r.numbers["frames"]), int(r.numbers["page_size"])
 	result, err := Run(c, r.trace.Requests())
 	if err != nil {
@@ -168,5 +169,21 @@ func TestTraceMechanisms(t *testing.T) {
 		if global, measured := scores[policy+"/global"]; measured && scores[policy+"/auto"] > global {
 			t.Errorf("under %s, allocation loses to one shared pool", policy)
 		}
+	}
+}
+
+// BenchmarkTraces measures what simulate does after it has read a trace.
+func BenchmarkTraces(b *testing.B) {
+	for _, row := range referenceRows(b) {
+		b.Run(fmt.Sprint(row.name, "/", row.numbers["frames"]), func(b *testing.B) {
+			references := 0
+			for range row.trace.Requests() {
+				references++
+			}
+			for b.Loop() {
+				row.run(b, Config{Prefetch: true})
+			}
+			b.ReportMetric(float64(b.N*references)/b.Elapsed().Seconds(), "requests/s")
+		})
 	}
 }
