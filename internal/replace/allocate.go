@@ -44,6 +44,8 @@ type allocator struct {
 	references           float64 // of all files, fading as the stacks do
 	frozenIn             int64   // references until Trial.FreezeAfter
 
+	forAdvice bool // the running eviction makes room for a load on advice
+
 	activity         activity
 	monitors         [maxMonitors]monitor
 	takeoverActivity uint32 // the least that may win a monitor
@@ -87,6 +89,9 @@ func (m *Manager) endEpoch() {
 			mon.used, mon.inherited = false, max(0, mon.inherited-int(length))
 		}
 	}
+	for _, a := range m.accounts {
+		a.advised *= keep
+	}
 	m.poolStack.Age(keep)
 	m.poolStack.SetReach(stackReach * m.config.Frames)
 	m.dropEmptyPartitions()
@@ -110,7 +115,12 @@ func (m *Manager) allocate() {
 			m.active = append(m.active, mon)
 		}
 	}
-	frames := max(1, m.capacity-m.pinned-m.ahead.Len())
+	advised := 0
+	for _, a := range m.accounts {
+		a.advised = min(a.advised, float64(a.resident))
+		advised += int(a.advised)
+	}
+	frames := max(1, m.capacity-m.pinned-m.ahead.Len()-advised)
 	if m.rule == byRatio {
 		m.adaptRecords()
 		m.targets = m.targetsByRatio(frames)
@@ -119,7 +129,7 @@ func (m *Manager) allocate() {
 		m.targets = fcm.Targets(m.targets[:0], m.records, frames)
 	}
 	for _, a := range m.accounts {
-		a.target = 0
+		a.target = int(a.advised)
 	}
 	for i, mon := range m.active {
 		mon.target = max(1, m.targets[i])

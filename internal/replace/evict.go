@@ -25,6 +25,10 @@ const toleranceFraction = 16
 //     and last of all the newest page in the prefetch buffer.
 //
 // So a file of the lowest priority still gets the frames for a request.
+//
+// A load on advice has no target yet, and must not displace itself. For it, step 3
+// names the account with the most pages that advice did not load, step 4 takes the
+// oldest page, and the donor's target shrinks with each frame.
 func (m *Manager) Evict(needy *File, can func(slot int32) bool) (int32, bool) {
 	u := &m.unfinished
 	if u.can = can; u.spare == nil {
@@ -32,8 +36,10 @@ func (m *Manager) Evict(needy *File, can func(slot int32) bool) (int32, bool) {
 	}
 	need := policy.Need{Extent: 1, ByRecency: m.behindLRU, Can: u.spare}
 	var wanting *account
+	m.forAdvice = needy != nil && needy.advised
 	if needy != nil {
 		need.Scan, wanting = needy.scanning, needy.account
+		need.ByRecency = need.ByRecency || m.forAdvice
 	}
 	if m.config.Prefetch && m.uses(Together) {
 		need.Extent = m.ahead.LargestWindow() / 2
@@ -48,6 +54,9 @@ func (m *Manager) Evict(needy *File, can func(slot int32) bool) (int32, bool) {
 		if slot, ok = m.ahead.Newest(can); !ok {
 			return 0, false
 		}
+	}
+	if donor := m.files.all[m.placeOf(slot).file].account; m.forAdvice && donor != nil && donor != wanting {
+		donor.target = max(donor.target-1, 1)
 	}
 	m.Remove(slot)
 	return slot, true
@@ -113,7 +122,9 @@ func (m *Manager) chooseDonor(wanting *account, need policy.Need) *partition {
 			c.passing, c.passingLoss = part, loss
 		}
 		excess := owner.resident - owner.target
-		if owner == wanting {
+		if m.forAdvice {
+			excess = owner.resident - int(owner.advised)
+		} else if owner == wanting {
 			excess++
 		}
 		if c.furthest == nil || excess > c.excess {

@@ -24,6 +24,7 @@ type File struct {
 	mix      detect.Mix
 	monitor  uint8 // 0 if it has none
 	scanning bool  // its latest request was part of a scan
+	advised  bool  // since then it has been loaded on advice
 }
 
 // AddFile starts to manage a file. Its id finds the feedback of an earlier stay.

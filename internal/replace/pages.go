@@ -85,9 +85,12 @@ func (m *Manager) AheadRoom() int { return m.ahead.Room() }
 
 // InsertWanted adds a page that was loaded on advice.
 func (m *Manager) InsertWanted(f *File, slot int32, page int64, h hint.Page) {
-	f.scanning = false
+	f.scanning, f.advised = false, true
 	if m.admit(f, slot, page, h) {
 		m.enter(slot, false, policy.Reference{Wanted: true}, false)
+		owner := m.accountOf(f)
+		owner.advised++
+		owner.target = max(owner.target, min(owner.target+1, owner.resident))
 	}
 }
 

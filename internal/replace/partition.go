@@ -46,7 +46,10 @@ type accountKey struct {
 type account struct {
 	accountKey
 	resident, target int
-	partitions       []*partition // one for each priority in use
+	// advised is the part of target that pages loaded on advice have claimed. Nobody
+	// has read them, so feedback would grant them nothing. It fades as feedback does.
+	advised    float64
+	partitions []*partition // one for each priority in use
 }
 
 // partition holds pages that compete on equal terms.

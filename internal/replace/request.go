@@ -82,7 +82,7 @@ func (m *Manager) Begin(f *File, r Request) Access {
 		m.measure(f, &r)
 	}
 	a.reference = m.referenceFor(f, &r, &seen)
-	f.scanning = a.reference.Scan
+	f.scanning, f.advised = a.reference.Scan, false
 	if m.config.Prefetch {
 		m.retireAbandoned(r.Count)
 		a.AheadFirst, a.AheadCount = m.planAhead(f, &r, &seen)
