@@ -1,6 +1,7 @@
 package advise
 
 import (
+	"cmp"
 	"encoding/csv"
 	"os"
 	"path/filepath"
@@ -49,13 +50,15 @@ func referenceTraces(t *testing.T, dir string) (traces []*referenceTrace) {
 }
 
 func TestTracesArePredicted(t *testing.T) {
+	const ownTraces = "../../testdata/traces"
 	dir := os.Getenv("DBCACHEFS_TRACES")
+	references := referenceTraces(t, cmp.Or(dir, ownTraces))
 	if dir == "" {
-		t.Skip("set DBCACHEFS_TRACES to a folder of traces")
+		references = references[len(references)-1:] // each takes a dozen replays
 	}
-	for _, reference := range referenceTraces(t, dir) {
+	for _, reference := range references {
 		t.Run(reference.name, func(t *testing.T) {
-			paths, _ := filepath.Glob(filepath.Join(dir, reference.name+".*"))
+			paths, _ := filepath.Glob(filepath.Join(cmp.Or(dir, ownTraces), reference.name+".*"))
 			if len(paths) != 1 {
 				t.Fatalf("found %q", paths)
 			}
