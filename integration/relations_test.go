@@ -59,7 +59,7 @@ func TestPostgreSQLNames(t *testing.T) {
 		m.wantResident(table, 0)
 		wantText(t, m.mustSteer("warm", "pg", "-r", "orders", "-r", "quick", "--psql", "psql -U postgres -h "+pg.Socket),
 			shop+"orders: ", " in 5 files, 100.0% cached\n", shop+"quick: ")
-		m.wantResident(table, m.FileStats(table).Size/hintPage)
+		m.wantResident(table, m.FileStats(table).Size/int64(m.Stats().PageSize))
 	})
 	t.Run("top", func(t *testing.T) {
 		var relations []string
