@@ -33,7 +33,7 @@ setpriv --reuid=nobody --regid=nogroup --clear-groups bash -exc "$GUIDE"`, "GUID
 }
 
 // attachedAndServing matches what stats shows of a server that has the library.
-const attachedAndServing = `library +[1-9]\d* clients.* [1-9][\d,]* hits`
+const attachedAndServing = `library +[1-9]\d* client.* [1-9][\d,]* hits`
 
 func wantMatch(t *testing.T, text, pattern string) {
 	t.Helper()

@@ -14,11 +14,13 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/internal/advise"
 	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/memory"
 	"github.com/dbcachefs/dbcachefs/internal/progress"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/sample"
 	"github.com/dbcachefs/dbcachefs/internal/sim"
 	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/trace"
 )
 
 // Limits of advise. Each size costs a replay.
@@ -35,13 +37,13 @@ func adviseCommand() command {
 		name:     "advise",
 		operands: "TRACE|MOUNTPOINT",
 		summary:  "Predict the hit ratio of each cache size, and recommend one",
-		details: "TRACE is a file from mount --trace, or one page number a line; it may be gzipped.\n" +
+		details: traceHelp +
 			"A mount is judged by a sample of its recent requests, of which other users than its owner and root\n" +
 			"see those for the files that they may read.",
 		examples: []string{
 			"dbcachefs advise /srv/db",
 			"dbcachefs advise --page-size 8KiB --rate 5000 --html report.html requests.csv.gz",
-			"dbcachefs advise --frames 65536,262144 --load 'base/5/*=2' --nodes 3 requests.csv",
+			"dbcachefs advise --cache-size 1G,4G --load 'base/5/*=2' --nodes 3 requests.csv",
 		},
 		setup: setupAdvise,
 	}
@@ -50,7 +52,11 @@ func adviseCommand() command {
 func setupAdvise(flags *pflag.FlagSet) func([]string) error {
 	var o advise.Options
 	pageSize := sizeFlag(4 << 10)
-	flags.Func("frames", "predict caches of `N,N,...` pages, not sizes that span the data", func(text string) error {
+	var cacheSizes []int64
+	flags.Func("cache-size", "predict caches of `SIZE,SIZE,...`, not sizes that span the data", func(text string) error {
+		return appendSizes(&cacheSizes, text)
+	})
+	flags.Func("frames", "the same in pages: `N,N,...`", func(text string) error {
 		return appendFrames(&o.Frames, text)
 	})
 	flags.Var(&pageSize, "page-size", "size of a page; a mount has its own")
@@ -74,15 +80,25 @@ func setupAdvise(flags *pflag.FlagSet) func([]string) error {
 				return fmt.Errorf("--html: %w", err)
 			}
 		}
+		// A mistyped size is refused before a long trace is read. A mount's own page size is known only later.
+		if _, err := framesOfSizes(cacheSizes, int(pageSize)); err != nil {
+			return err
+		}
 		var advice *advise.Report
+		var leftOut int
 		err := compute(func(meter *progress.Meter) error {
 			o.Progress = meter.Show
 			workload, err := loadWorkload(operands[0], int(pageSize), flags.Changed("page-size"), o.Progress)
+			if err == nil && len(cacheSizes) > 0 {
+				o.Frames, err = framesOfSizes(cacheSizes, workload.PageSize())
+			}
 			if err == nil {
+				leftOut = workload.LeftOut
 				advice, err = advise.Run(workload, o)
 			}
 			return err
 		})
+		noteLeftOut(leftOut)
 		if err != nil {
 			return err
 		}
@@ -120,10 +136,35 @@ func appendFrames(frames *[]int, list string) error {
 	return nil
 }
 
+func appendSizes(sizes *[]int64, list string) error {
+	for field := range strings.SplitSeq(list, ",") {
+		bytes, err := memory.ParseCacheSize(field)
+		if err != nil {
+			return err
+		}
+		if *sizes = append(*sizes, bytes); len(*sizes) > maxAdvisedSizes {
+			return fmt.Errorf("give at most %d sizes", maxAdvisedSizes)
+		}
+	}
+	return nil
+}
+
+func framesOfSizes(sizes []int64, pageSize int) (frames []int, err error) {
+	frames = make([]int, len(sizes))
+	for i, bytes := range sizes {
+		if frames[i], err = framesIn(bytes, pageSize, maxAdvisedFrames); err != nil {
+			return nil, err
+		}
+	}
+	return frames, nil
+}
+
 func checkAdviseFlags(flags *pflag.FlagSet, o advise.Options, pageSize int, page, source string) error {
 	sourceInfo, _ := os.Stat(source)
 	pageInfo, _ := os.Stat(page)
 	switch {
+	case flags.Changed("cache-size") && flags.Changed("frames"):
+		return errBothSizes
 	case o.Nodes < 1 || o.Nodes > maxAdvisedNodes:
 		return usagef("--nodes must be from 1 to %d", maxAdvisedNodes)
 	case flags.Changed("compression") && !(o.Compression >= 1 && o.Compression <= maxAdvisedRatio):
@@ -140,7 +181,7 @@ func checkAdviseFlags(flags *pflag.FlagSet, o advise.Options, pageSize int, page
 }
 
 func loadWorkload(source string, pageSize int, pageSizeGiven bool, progress advise.Progress) (*advise.Workload, error) {
-	if info, err := os.Stat(source); err == nil && !info.IsDir() || err != nil && !errors.Is(err, syscall.ENOTCONN) {
+	if info, err := os.Stat(source); source == trace.Stdin || err == nil && !info.IsDir() || err != nil && !errors.Is(err, syscall.ENOTCONN) {
 		return advise.FromTrace(source, pageSize, progress)
 	}
 	dir, err := locate(source)

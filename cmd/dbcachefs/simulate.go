@@ -19,10 +19,10 @@ func simulateCommand() command {
 		name:     "simulate",
 		operands: "TRACE",
 		summary:  "Replay a trace through the cache, and count its misses",
-		details: "TRACE is a file from mount --trace, or one page number a line; it may be gzipped.\n" +
+		details: traceHelp +
 			"The replay runs the mount's own engine without data or compression, and is deterministic.",
 		examples: []string{
-			"dbcachefs simulate --frames 65536 requests.csv",
+			"dbcachefs simulate --cache-size 256MiB requests.csv",
 			"dbcachefs simulate --frames 4096 --page-size 8KiB --prefetch=false --compare requests.csv.gz",
 		},
 		setup: setupSimulate,
@@ -41,7 +41,9 @@ type simulation struct {
 
 func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 	pageSize, policy, allocator := sizeFlag(4<<10), policyFlag(), allocatorFlag()
-	frames := flags.Int("frames", 0, "pages that the cache holds (required)")
+	var cacheSize sizeFlag
+	flags.Var(cacheSizeFlag{&cacheSize}, "cache-size", "size of the cache; this or --frames is required")
+	frames := flags.Int("frames", 0, "size of the cache in pages")
 	flags.Var(&pageSize, "page-size", "size of a page")
 	flags.Var(policy, "policy", policy.usage("which page leaves"))
 	flags.Var(allocator, "allocator", allocator.usage("how files share the frames"))
@@ -52,8 +54,11 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 	compare := flags.Bool("compare", false, "run every policy, and Belady's optimum")
 	asJSON := flags.Bool("json", false, "print JSON: an object, or with --compare a list of them")
 	return func(operands []string) error {
-		if *frames < 1 || *frames > math.MaxInt32 {
-			return usagef("give the cache's size in pages with --frames N; see dbcachefs simulate --help")
+		if flags.Changed("cache-size") && flags.Changed("frames") {
+			return errBothSizes
+		}
+		if !flags.Changed("cache-size") && (*frames < 1 || *frames > math.MaxInt32) {
+			return usagef("give the cache's size with --cache-size SIZE, or in pages with --frames N; see dbcachefs simulate --help")
 		}
 		if *compare && flags.Changed("policy") {
 			return usagef("--compare runs every policy: leave out --policy")
@@ -68,6 +73,12 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 		if err := probe.Check(); err != nil {
 			return usageError{err}
 		}
+		if flags.Changed("cache-size") {
+			var err error
+			if config.Frames, err = framesIn(int64(cacheSize), config.PageSize, math.MaxInt32); err != nil {
+				return err
+			}
+		}
 		if config.DiskSize = int64(diskSize); diskSize != 0 {
 			if err := (cache.DiskConfig{Size: config.DiskSize}).Check(config.PageSize); err != nil {
 				return usageError{err}
@@ -78,13 +89,16 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 			policies = policy.choices
 		}
 		var rows []simulation
+		var leftOut int
 		err := compute(func(meter *progress.Meter) error {
 			loaded, err := sim.LoadWithProgress(operands[0], config.PageSize, func(done float64) { meter.Show("reading", done) })
 			if err == nil {
+				leftOut = loaded.LeftOut
 				rows, err = newReplay(config, loaded, meter).run(policies, *compare)
 			}
 			return err
 		})
+		noteLeftOut(leftOut)
 		switch {
 		case err != nil:
 			return err

@@ -18,6 +18,9 @@ const (
 
 // A Workload is what a trace or a mount asked for.
 type Workload struct {
+	// LeftOut counts the requests of a trace that could not be placed.
+	LeftOut int
+
 	source string
 	sample *sample.Sample
 	mount  *report.Mount // nil for a trace
@@ -41,14 +44,19 @@ func FromMount(mountpoint string, s *sample.Sample, stats report.Mount) *Workloa
 	return w
 }
 
-// FromTrace reads a trace in either format.
+// FromTrace reads a trace in any format.
 func FromTrace(path string, pageSize int, progress Progress) (*Workload, error) {
 	t, err := sim.LoadWithProgress(path, pageSize, func(done float64) { progress.report("reading", done) })
 	if err != nil {
 		return nil, err
 	}
-	return fromRequests(path, t.Names, t.Requests(), pageSize, progress), nil
+	w := fromRequests(trace.Label(path), t.Names, t.Requests(), pageSize, progress)
+	w.LeftOut = t.LeftOut
+	return w, nil
 }
+
+// PageSize is the one that the trace was read with, or the mount's.
+func (w *Workload) PageSize() int { return w.sample.PageSize }
 
 func fromRequests(source string, names []string, requests iter.Seq[trace.Request], pageSize int, progress Progress) *Workload {
 	w := &Workload{source: source, sampled: make([]int32, len(names))}

@@ -18,11 +18,12 @@ const (
 
 // Trace is a trace in memory, to be replayed any number of times.
 type Trace struct {
-	Names  []string // by file number
-	chunks [][]trace.Request
+	Names   []string // by file number
+	LeftOut int      // see trace.Reader.LeftOut
+	chunks  [][]trace.Request
 }
 
-// Load reads a whole trace of either format.
+// Load reads a whole trace of any format.
 func Load(path string, pageSize int) (*Trace, error) {
 	return LoadWithProgress(path, pageSize, func(float64) {})
 }
@@ -39,12 +40,12 @@ func LoadWithProgress(path string, pageSize int, progress func(done float64)) (*
 		request, err := reader.Next()
 		switch {
 		case errors.Is(err, io.EOF):
-			t.Names = reader.Names()
+			t.Names, t.LeftOut = reader.Names(), reader.LeftOut()
 			return t, nil
 		case err != nil:
 			return nil, err
 		case n == MaxRequests:
-			return nil, fmt.Errorf("%s has more than %d requests: simulate a part of it", path, MaxRequests)
+			return nil, fmt.Errorf("%s has more than %d requests: simulate a part of it", trace.Label(path), MaxRequests)
 		case n%chunkRequests == 0:
 			progress(reader.Progress())
 			t.chunks = append(t.chunks, make([]trace.Request, 0, chunkRequests))
