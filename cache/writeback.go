@@ -93,12 +93,13 @@ func (f *File) writeBack(pages []int64) error {
 // writeRuns is called without the mutex.
 func (f *File) writeRuns(pages []int64) error {
 	p := f.pool
-	runs := 1
 	slices.Sort(pages)
-	for i := 1; i < len(pages); i++ {
-		if pages[i] != pages[i-1]+1 || i%(maxRunBytes/p.config.PageSize) == 0 {
-			runs++
-		}
+	if store, ok := f.store.(batchStore); ok && p.countRuns(pages) > 1 {
+		func() {
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			pages = f.writeBatches(store, pages)
+		}()
 	}
 
 	var failure error // guarded by p.mu, like pages
@@ -112,12 +113,23 @@ func (f *File) writeRuns(pages []int64) error {
 		}
 	}
 	var others crash.Group
-	for range min(runs, parallelWrites) - 1 {
+	for range min(p.countRuns(pages), parallelWrites) - 1 {
 		others.Go(work)
 	}
 	work()
 	others.Wait()
 	return failure
+}
+
+// countRuns is at least 1.
+func (p *Pool) countRuns(sorted []int64) int {
+	runs := 1
+	for i := 1; i < len(sorted); i++ {
+		if sorted[i] != sorted[i-1]+1 || i%(maxRunBytes/p.config.PageSize) == 0 {
+			runs++
+		}
+	}
+	return runs
 }
 
 func (f *File) noteWriteBack(err error) {
@@ -143,47 +155,54 @@ func (f *File) noteWriteBack(err error) {
 	p.roomMade.Broadcast()
 }
 
-// writeRun takes one run of neighbours off the sorted list and writes it.
+// writeRun takes one run of neighbours off the sorted list and writes it. It drops
+// the mutex meanwhile.
 func (f *File) writeRun(pages *[]int64) error {
-	p := f.pool
 	f.enterFirst()
 	defer f.leave()
-	var run []int32
+	run := f.claimRun(pages)
+	for len(run) == 0 && len(*pages) > 0 {
+		f.changed.Wait() // the other write may fail, and leave the page to us
+		run = f.claimRun(pages)
+	}
+	syncFailures := f.syncFailures
+	err := f.writeBlocks(run)
+	// A sync that failed meanwhile may have lost this very write.
+	f.finishWrite(run, err == nil && f.syncFailures == syncFailures)
+	return err
+}
+
+// claimRun marks the first dirty neighbours on the sorted list as being written.
+// It stops at a page that someone else is writing.
+func (f *File) claimRun(pages *[]int64) (run []int32) {
+	p := f.pool
 	for len(*pages) > 0 && len(run) < maxRunBytes/p.config.PageSize {
 		page := (*pages)[0]
-		if len(run) > 0 && page != p.table.At(run[0]).Page+int64(len(run)) {
+		slot := p.table.Find(f.index, page)
+		e := p.table.At(slot)
+		if e.Is(pagetable.Writing) || len(run) > 0 && page != p.table.At(run[0]).Page+int64(len(run)) {
 			break
 		}
-		slot := p.table.Find(f.index, page)
-		if slot != 0 && p.table.At(slot).Is(pagetable.Writing) {
-			if len(run) > 0 {
-				break
-			}
-			f.changed.Wait() // that write may fail, and leave the page to us
-			continue
-		}
-		*pages = (*pages)[1:]
-		if slot != 0 && p.table.At(slot).Dirty != 0 {
-			p.table.At(slot).Flags |= pagetable.Writing
+		if *pages = (*pages)[1:]; e.Dirty != 0 {
+			e.Flags |= pagetable.Writing
 			run = append(run, slot)
 		}
 	}
+	return run
+}
 
-	syncFailures := f.syncFailures
-	err := f.writeBlocks(run)
-	f.rewriteOnDisk(run, err == nil && f.syncFailures == syncFailures)
+// finishWrite ends the claim on a run, whose pages are clean if they were written.
+func (f *File) finishWrite(run []int32, written bool) {
+	f.rewriteOnDisk(run, written)
 	for _, slot := range run {
-		e := p.table.At(slot)
-		e.Flags &^= pagetable.Writing
-		// A sync that failed meanwhile may have lost this very write.
-		if err == nil && f.syncFailures == syncFailures {
+		e := f.pool.table.At(slot)
+		if e.Flags &^= pagetable.Writing; written {
 			e.SyncEpoch = f.epoch
 			f.setDirty(slot, 0)
 			f.settle(slot)
 		}
 	}
 	f.changed.Broadcast()
-	return err
 }
 
 // An extent is what one call to the store writes.
@@ -224,14 +243,21 @@ func (f *File) writeBlocks(run []int32) error {
 			calls, err = transfer(f.store.WriteAt, x.bufs, x.Start, int(x.End-x.Start))
 			return err
 		})
-		f.counters.BackingWrites += int64(calls)
-		p.counters.BackingWrites += int64(calls)
 		if err != nil {
+			f.countStoreWrite(calls, hint.Span{})
 			return err
 		}
-		f.counters.BackingWriteBytes += x.End - x.Start
-		p.counters.BackingWriteBytes += x.End - x.Start
-		f.stored = max(f.stored, x.End)
+		f.countStoreWrite(calls, x.Span)
 	}
 	return nil
+}
+
+// countStoreWrite notes a write to the store. One that has failed has no bytes.
+func (f *File) countStoreWrite(calls int, written hint.Span) {
+	p := f.pool
+	f.counters.BackingWrites += int64(calls)
+	p.counters.BackingWrites += int64(calls)
+	f.counters.BackingWriteBytes += written.End - written.Start
+	p.counters.BackingWriteBytes += written.End - written.Start
+	f.stored = max(f.stored, written.End)
 }

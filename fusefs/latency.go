@@ -1,6 +1,8 @@
 package fusefs
 
 import (
+	"math/bits"
+
 	"github.com/dbcachefs/dbcachefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/latency"
 	"github.com/dbcachefs/dbcachefs/internal/report"
@@ -31,6 +33,15 @@ func (s timedStore) ReadAt(bufs [][]byte, off int64) (int, error) {
 func (s timedStore) WriteAt(bufs [][]byte, off int64) (int, error) {
 	defer s.times.Write.Since(latency.Now())
 	return s.File.WriteAt(bufs, off)
+}
+
+func (s timedStore) WriteBatch(bufs [][][]byte, offsets []int64) uint32 {
+	began := latency.Now()
+	written := s.File.WriteBatch(bufs, offsets)
+	for range bits.OnesCount32(written) {
+		s.times.Write.Since(began)
+	}
+	return written
 }
 
 func (s timedStore) Sync(dataOnly bool) error {

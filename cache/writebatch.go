@@ -1,0 +1,77 @@
+package cache
+
+import (
+	"slices"
+
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+)
+
+// A batchStore can start many writes at once, which costs less than a thread for each.
+type batchStore interface {
+	// WriteBatch writes each bufs[i] at offsets[i], as WriteAt would, and returns a
+	// bit for each that it wrote whole. It takes at most maxBatch.
+	WriteBatch(bufs [][][]byte, offsets []int64) (written uint32)
+}
+
+// A writer of any page in a batch waits for all of it: 10 ms on a volume of 3,000 IOPS.
+const maxBatch = 32
+
+// writeBatches takes the sorted pages that the store accepts in batches off the list.
+// The rest is for writeRun, which also waits for others' writes and reports errors.
+// It drops the mutex during each batch.
+func (f *File) writeBatches(store batchStore, pages []int64) (rest []int64) {
+	for len(pages) > 0 {
+		f.enterFirst()
+		runs, extents := f.claimBatch(&pages, &rest)
+		bufs, offsets := make([][][]byte, len(extents)), make([]int64, len(extents))
+		for i, x := range extents {
+			bufs[i], offsets[i] = x.bufs, x.Start
+		}
+		var written uint32
+		syncFailures := f.syncFailures
+		if len(extents) > 0 {
+			_ = f.pool.unlocked(func() error { written = store.WriteBatch(bufs, offsets); return nil })
+		}
+		for i, run := range runs {
+			done := written&(1<<i) != 0
+			if done {
+				f.countStoreWrite(1, extents[i].Span)
+			} else {
+				for _, slot := range run {
+					rest = append(rest, f.pool.table.At(slot).Page)
+				}
+			}
+			f.finishWrite(run, done && f.syncFailures == syncFailures)
+		}
+		f.leave()
+		if written == 0 && len(extents) > 0 {
+			break
+		}
+	}
+	rest = append(rest, pages...)
+	slices.Sort(rest)
+	return rest
+}
+
+// claimBatch claims runs that are one extent each, and moves pages that are not
+// so simple to rest.
+func (f *File) claimBatch(pages, rest *[]int64) (runs [][]int32, extents []extent) {
+	p := f.pool
+	for claimed := 0; len(*pages) > 0 && len(runs) < maxBatch && claimed < parallelWrites*maxRunBytes/p.config.PageSize; {
+		before := *pages
+		run := f.claimRun(pages)
+		parts := f.dirtyExtents(run)
+		switch {
+		case len(parts) == 1:
+			runs, extents, claimed = append(runs, run), append(extents, parts[0]), claimed+len(run)
+		case len(*pages) == len(before): // someone else is writing the first
+			*rest, *pages = append(*rest, before[0]), before[1:]
+		default:
+			for _, slot := range run {
+				p.table.At(slot).Flags &^= pagetable.Writing
+				*rest = append(*rest, p.table.At(slot).Page)
+			}
+		}
+	}
+	return runs, extents
+}
