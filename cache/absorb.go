@@ -3,6 +3,7 @@ package cache
 import (
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
@@ -93,11 +94,17 @@ func (f *File) absorb(c *ClientCall) {
 			f.readingAhead = max(0, f.readingAhead-(end-first))
 			f.absorbRead(c, span, false)
 		}
-	case shared.KindMiss:
+	case shared.KindMiss, shared.KindDisk:
 		f.noteClientRead()
 		own.Misses += end - first
 		all.Misses += end - first
-		f.countStoreRead(1, min(p.offsetOf(end), max(f.size, span.End))-p.offsetOf(first), int(end-first), c.Took)
+		if c.Kind == shared.KindMiss {
+			f.countStoreRead(1, min(p.offsetOf(end), max(f.size, span.End))-p.offsetOf(first), int(end-first), c.Took)
+		} else if f.disk != nil {
+			for page := first; page < end; page++ {
+				f.disk.NoteHit(page, disk.Random, f.priorityOf(page))
+			}
+		}
 		f.absorbRead(c, span, int64(len(c.Pages)) == p.offsetOf(end-first) && f.stillCurrent(c.Stamp, first, end))
 	case shared.KindWasted:
 		f.countStoreRead(1, p.offsetOf(end-first), int(end-first), c.Took)
@@ -118,7 +125,7 @@ func (f *File) stillCurrent(stamp uint64, first, end int64) bool {
 		return false
 	}
 	state := f.published.State.Load()
-	return state&shared.StateMisses != 0 && stamp == f.pool.table.Stamp(state, f.index, first, end)
+	return state&(shared.StateMisses|shared.StateDisk) != 0 && stamp == f.pool.table.Stamp(state, f.index, first, end)
 }
 
 // absorbRead does for replacement what read would have done.

@@ -1,6 +1,8 @@
 package cache
 
 import (
+	"errors"
+
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
@@ -14,6 +16,20 @@ type SharedMemory = pagetable.Memory
 
 // SharedMemory returns nil for a simulated pool.
 func (p *Pool) SharedMemory() *SharedMemory { return p.memory }
+
+func (p *Pool) shareDisk() {
+	if p.usesDisk() && p.memory != nil {
+		p.memory.DiskIndex = p.disk.Share(p.memory.Control)
+	}
+}
+
+// OpenDisk returns a descriptor through which a client can read the disk cache.
+func (p *Pool) OpenDisk() (int, error) {
+	if !p.usesDisk() {
+		return -1, errors.ErrUnsupported
+	}
+	return p.disk.OpenPages()
+}
 
 // sharing is a file's part in shared memory.
 type sharing struct {
@@ -33,6 +49,9 @@ func (f *File) Share() (number int32, ok bool) {
 	}
 	if f.shares++; f.shares == 1 {
 		f.published = &f.pool.memory.Control.Files[f.index]
+		if f.disk != nil {
+			f.disk.Publish(&f.published.OnDisk)
+		}
 		f.publish()
 	}
 	return f.index, true
@@ -52,6 +71,9 @@ func (f *File) stopSharing() {
 		f.endLog()
 		f.published.State.Store(0)
 		f.published = nil
+		if f.disk != nil {
+			f.disk.Publish(nil)
+		}
 	}
 }
 
@@ -83,8 +105,10 @@ func (f *File) clientRights() uint64 {
 		return 0
 	case f.log.direct:
 		return shared.StateLog
-	case f.pool.usesDisk() || f.advice == hint.Sequential || f.advice == hint.NoReuse: // the pool reads more than is missed
+	case f.advice == hint.Sequential || f.advice == hint.NoReuse: // the pool reads more than is missed
 		return shared.StateHits
+	case f.pool.usesDisk():
+		return shared.StateHits | shared.StateDisk
 	}
 	return shared.StateHits | shared.StateMisses
 }

@@ -67,7 +67,7 @@ func (p *Pool) closeDisk() {
 }
 
 // usesDisk is the same for the life of the pool. While it holds, all reads of the
-// stores must go through the pool, which also compares their speed with the disk's.
+// stores go through the pool, which fills the disk with them and compares the speeds.
 func (p *Pool) usesDisk() bool { return p.disk != nil }
 
 func (p *Pool) describeDisk() report.DiskCache {
@@ -112,6 +112,7 @@ func (f *File) Suspend(version Version, path string) {
 	f.closeGate()
 	defer f.openGate()
 	if f.disk != nil {
+		f.disk.Publish(nil)
 		f.disk.Keep(version, path)
 		f.disk = nil
 	}
@@ -119,6 +120,7 @@ func (f *File) Suspend(version Version, path string) {
 
 func (f *File) removeFromDisk() {
 	if f.disk != nil {
+		f.disk.Publish(nil)
 		f.disk.Remove()
 		f.disk = nil
 	}

@@ -85,6 +85,7 @@ func New(config Config) (*Pool, error) {
 		p.Close()
 		return nil, err
 	}
+	p.shareDisk()
 	p.initReadAhead()
 	p.startFlusher()
 	p.startPacker()

@@ -73,6 +73,7 @@ struct mount {
 	const struct shared_bucket *buckets;
 	const uint8_t *entries;
 	const uint8_t *frames;
+	const volatile struct shared_disk_entry *disk_index;
 	struct shared_wakeup *wakeup;
 	struct shared_queue *queue;
 	struct sender *sender;
@@ -155,6 +156,13 @@ void release_buffer(struct mount *m, int buffer);
 bool still_claimed(const struct mount *m, int buffer);
 // hand_over reports a miss with the pages in its bounce buffer.
 void hand_over(const struct handle *h, struct call call, uint64_t stamp, size_t bytes);
+
+// disk.c
+
+// disk_has is false if a miss should go to the daemon.
+bool disk_has(const struct handle *h, int64_t page);
+// read_disk fills pages from the descriptor of the disk cache, and checks them.
+bool read_disk(const struct handle *h, int fd, uint8_t *pages, int64_t first, int64_t end);
 
 // read.c and log.c return the call's result, or DECLINED.
 

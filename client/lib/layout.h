@@ -46,15 +46,36 @@ _Static_assert(sizeof(struct shared_link) == 24, "layout");
 struct shared_file {
 	_Atomic uint64_t state;
 	_Atomic int64_t size;
+	_Atomic uint32_t on_disk;
+	uint32_t unused3;
 };
 _Static_assert(offsetof(struct shared_file, state) == 0, "layout");
 _Static_assert(offsetof(struct shared_file, size) == 8, "layout");
-_Static_assert(sizeof(struct shared_file) == 16, "layout");
+_Static_assert(offsetof(struct shared_file, on_disk) == 16, "layout");
+_Static_assert(offsetof(struct shared_file, unused3) == 20, "layout");
+_Static_assert(sizeof(struct shared_file) == 24, "layout");
 
 #define SHARED_STATE_HITS 1
 #define SHARED_STATE_MISSES 2
-#define SHARED_STATE_LOG 4
-#define SHARED_STATE_BITS 3
+#define SHARED_STATE_DISK 4
+#define SHARED_STATE_LOG 8
+#define SHARED_STATE_BITS 4
+
+struct shared_disk_entry {
+	uint32_t page;
+	uint32_t sum;
+	uint32_t tag;
+	uint32_t next;
+};
+_Static_assert(offsetof(struct shared_disk_entry, page) == 0, "layout");
+_Static_assert(offsetof(struct shared_disk_entry, sum) == 4, "layout");
+_Static_assert(offsetof(struct shared_disk_entry, tag) == 8, "layout");
+_Static_assert(offsetof(struct shared_disk_entry, next) == 12, "layout");
+_Static_assert(sizeof(struct shared_disk_entry) == 16, "layout");
+
+#define SHARED_DISK_STAGED 8
+#define SHARED_DISK_FILE_SHIFT 8
+#define SHARED_DISK_GROUP_BITS 6
 
 struct shared_handle {
 	_Atomic uint32_t token;
@@ -75,9 +96,12 @@ struct shared_control {
 	uint64_t buckets_limit;
 	uint64_t entries_limit;
 	uint64_t frames_limit;
-	uint8_t unused9[16];
+	uint32_t disk_slots;
+	uint32_t disk_buckets;
+	_Atomic uint32_t disk_healthy;
+	uint32_t unused12;
 	_Atomic uint32_t asleep;
-	uint8_t unused11[60];
+	uint8_t unused14[60];
 	struct shared_file files[262144];
 	struct shared_handle handles[262144];
 };
@@ -90,12 +114,15 @@ _Static_assert(offsetof(struct shared_control, unused5) == 20, "layout");
 _Static_assert(offsetof(struct shared_control, buckets_limit) == 24, "layout");
 _Static_assert(offsetof(struct shared_control, entries_limit) == 32, "layout");
 _Static_assert(offsetof(struct shared_control, frames_limit) == 40, "layout");
-_Static_assert(offsetof(struct shared_control, unused9) == 48, "layout");
+_Static_assert(offsetof(struct shared_control, disk_slots) == 48, "layout");
+_Static_assert(offsetof(struct shared_control, disk_buckets) == 52, "layout");
+_Static_assert(offsetof(struct shared_control, disk_healthy) == 56, "layout");
+_Static_assert(offsetof(struct shared_control, unused12) == 60, "layout");
 _Static_assert(offsetof(struct shared_control, asleep) == 64, "layout");
-_Static_assert(offsetof(struct shared_control, unused11) == 68, "layout");
+_Static_assert(offsetof(struct shared_control, unused14) == 68, "layout");
 _Static_assert(offsetof(struct shared_control, files) == 128, "layout");
-_Static_assert(offsetof(struct shared_control, handles) == 4194432, "layout");
-_Static_assert(sizeof(struct shared_control) == 6291584, "layout");
+_Static_assert(offsetof(struct shared_control, handles) == 6291584, "layout");
+_Static_assert(sizeof(struct shared_control) == 8388736, "layout");
 
 #define SHARED_ALIVE_MASK 1073741823
 
@@ -111,9 +138,10 @@ _Static_assert(sizeof(struct shared_wakeup) == 576, "layout");
 
 #define SHARED_KIND_HIT 1
 #define SHARED_KIND_MISS 2
-#define SHARED_KIND_WASTED 3
-#define SHARED_KIND_WRITE 4
-#define SHARED_KIND_SYNC 5
+#define SHARED_KIND_DISK 3
+#define SHARED_KIND_WASTED 4
+#define SHARED_KIND_WRITE 5
+#define SHARED_KIND_SYNC 6
 
 struct shared_record {
 	_Atomic uint32_t sequence;
@@ -196,14 +224,16 @@ _Static_assert(sizeof(struct shared_hello) == 128, "layout");
 #define SHARED_SOCKET_PREFIX "dbcachefs/"
 #define SHARED_WANT_MEMORY 1
 #define SHARED_WANT_READER 2
-#define SHARED_WANT_WRITER 3
+#define SHARED_WANT_DISK 3
+#define SHARED_WANT_WRITER 4
 #define SHARED_REGION_CONTROL 0
 #define SHARED_REGION_BUCKETS 1
 #define SHARED_REGION_ENTRIES 2
 #define SHARED_REGION_FRAMES 3
-#define SHARED_REGION_WAKEUP 4
-#define SHARED_REGION_QUEUE 5
-#define SHARED_REGIONS 6
+#define SHARED_REGION_DISK_INDEX 4
+#define SHARED_REGION_WAKEUP 5
+#define SHARED_REGION_QUEUE 6
+#define SHARED_REGIONS 7
 
 struct shared_request {
 	uint64_t secret;

@@ -90,10 +90,11 @@ static struct mount *map_mount(const int *fds) {
 	if (!limits)
 		return NULL;
 	size_t buckets = limits->buckets_limit, entries = limits->entries_limit, frames = limits->frames_limit;
+	size_t disk = limits->disk_slots * sizeof(struct shared_disk_entry) + limits->disk_buckets * sizeof(uint32_t);
 	RAW(SYS_munmap, limits, sizeof *limits);
 
-	enum { PARTS = 8, BOTH = PROT_READ | PROT_WRITE };
-	size_t length = buckets + entries + frames + sizeof(struct shared_control) + sizeof(struct shared_queue) +
+	enum { PARTS = 9, BOTH = PROT_READ | PROT_WRITE };
+	size_t length = buckets + entries + frames + disk + sizeof(struct shared_control) + sizeof(struct shared_queue) +
 	                sizeof(struct sender) + (PARTS + 1) * (size_t)SHARED_HUGE_PAGE;
 	uint8_t *reserved = map(NULL, length, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1);
 	if (!reserved)
@@ -104,6 +105,7 @@ static struct mount *map_mount(const int *fds) {
 	    (m->buckets = place(&next, buckets, PROT_READ, fds[SHARED_REGION_BUCKETS])) &&
 	    (m->entries = place(&next, entries, PROT_READ, fds[SHARED_REGION_ENTRIES])) &&
 	    (m->frames = place(&next, frames, PROT_READ, fds[SHARED_REGION_FRAMES])) &&
+	    (disk == 0 || (m->disk_index = place(&next, disk, PROT_READ, fds[SHARED_REGION_DISK_INDEX]))) &&
 	    (m->wakeup = place(&next, sizeof *m->wakeup, BOTH, fds[SHARED_REGION_WAKEUP])) &&
 	    (m->sender = place(&next, sizeof *m->sender, BOTH, -1)) &&
 	    RAW(SYS_madvise, m->sender, sizeof *m->sender, MADV_WIPEONFORK) == 0) {

@@ -1,5 +1,5 @@
 // Serving a read: from the frames if all of its pages are there, and from the
-// volume if none is. Anything else is the daemon's.
+// disk cache or the volume if none is. Anything else is the daemon's.
 #include "client.h"
 
 #include <limits.h>
@@ -93,22 +93,27 @@ static bool unchanged(const struct read *r) {
 	       still_open(&r->handle);
 }
 
+static const uint8_t *frame_of(const struct read *r, const struct sighting *s) {
+	return r->handle.mount->frames + ((size_t)(s->offer & ~SHARED_OFFER_WAKES) << r->shift);
+}
+
 static ssize_t from_frames(const struct read *r, struct sighting s) {
 	const struct mount *m = r->handle.mount;
 	struct cursor to = {r->parts, 0};
 	struct call call = {.kind = SHARED_KIND_HIT, .offset = r->offset, .length = (uint32_t)r->length};
 	for (int64_t page = r->first, at = r->offset; page < r->end; page++) {
-		if (page > r->first)
-			s = look_up(r, page);
-		if (s.offer == 0 || !version_stands(&s)) // so that no made-up frame is touched
+		// Looking ahead lets the waits for memory overlap, and spares a copy in vain.
+		struct sighting next = page + 1 < r->end ? look_up(r, page + 1) : s;
+		if (next.offer == 0 || s.offer == 0 || !version_stands(&s)) // so that no made-up frame is touched
 			return DECLINED;
 		call.urgent |= (s.offer & SHARED_OFFER_WAKES) != 0;
 		int64_t stop = page + 1 < r->end ? (page + 1) << r->shift : r->offset + r->length;
-		const uint8_t *frame = m->frames + ((size_t)(s.offer & ~SHARED_OFFER_WAKES) << r->shift);
-		deliver(&to, frame + (at - (page << r->shift)), (size_t)(stop - at));
+		__builtin_prefetch(frame_of(r, &next));
+		deliver(&to, frame_of(r, &s) + (at - (page << r->shift)), (size_t)(stop - at));
 		if (!version_stands(&s))
 			return DECLINED;
 		at = stop;
+		s = next;
 	}
 	if (!unchanged(r))
 		return DECLINED;
@@ -142,7 +147,9 @@ static ssize_t read_into_buffer(const struct read *r, int fd, int buffer, uint64
 	uint8_t *pages = r->handle.mount->sender->bounce[buffer];
 	int64_t start = r->first << r->shift, whole = (r->end - r->first) << r->shift;
 	int64_t began = microseconds();
-	long got = RAW(SYS_pread64, fd, pages, whole, start);
+	bool from_disk = r->state & SHARED_STATE_DISK;
+	long got = from_disk ? whole * read_disk(&r->handle, fd, pages, r->first, r->end)
+	                     : RAW(SYS_pread64, fd, pages, whole, start);
 	if (got <= 0)
 		return DECLINED;
 	struct call call = {
@@ -154,21 +161,24 @@ static ssize_t read_into_buffer(const struct read *r, int fd, int buffer, uint64
 	};
 	bool complete = got == whole || (start + got == r->size && file_of(&r->handle)->size == r->size);
 	if (!complete || stamp_of_absence(r) != stamp || !unchanged(r)) {
-		report(&r->handle, call);
+		if (!from_disk)
+			report(&r->handle, call);
 		return DECLINED;
 	}
 	memset(pages + got, 0, (size_t)(whole - got));
-	call.kind = SHARED_KIND_MISS;
+	call.kind = from_disk ? SHARED_KIND_DISK : SHARED_KIND_MISS;
 	hand_over(&r->handle, call, stamp, (size_t)whole);
 	deliver(&(struct cursor){r->parts, 0}, pages + (r->offset - start), (size_t)r->length);
 	return still_claimed(r->handle.mount, buffer) ? r->length : DECLINED;
 }
 
-static ssize_t from_volume(const struct read *r) {
+static ssize_t from_device(const struct read *r) {
 	struct mount *m = r->handle.mount;
-	if (!(r->state & SHARED_STATE_MISSES) || (r->end - r->first) << r->shift > SHARED_BUFFER_SIZE || !queue_has_room(m))
+	bool from_disk = r->state & SHARED_STATE_DISK && disk_has(&r->handle, r->first);
+	if (!(from_disk || r->state & SHARED_STATE_MISSES) || (r->end - r->first) << r->shift > SHARED_BUFFER_SIZE ||
+	    !queue_has_room(m))
 		return DECLINED;
-	struct backing *b = borrow_backing(&r->handle, SHARED_WANT_READER);
+	struct backing *b = borrow_backing(&r->handle, from_disk ? SHARED_WANT_DISK : SHARED_WANT_READER);
 	if (!b)
 		return DECLINED;
 	uint64_t stamp = stamp_of_absence(r);
@@ -225,9 +235,11 @@ ssize_t serve_pread(int fd, const struct iovec *parts, int count, off_t offset) 
 	r.first = offset >> r.shift;
 	r.end = ((offset + r.length - 1) >> r.shift) + 1;
 
+	__builtin_prefetch(bucket_of(&r, r.first));
+	__builtin_prefetch(bucket_of(&r, r.end - 1));
 	bool in_run = continues_run(&r);
 	struct sighting s = look_up(&r, r.first);
 	if (!s.absent)
 		return from_frames(&r, s);
-	return in_run ? DECLINED : from_volume(&r);
+	return in_run ? DECLINED : from_device(&r);
 }

@@ -2,9 +2,10 @@
 // the client library. This file is their one definition: client/lib/layout.h is
 // written from it. Any change to it needs a new [Version].
 //
-// Clients map four regions read-only: [Control], the buckets and the entries of
-// the page table, and the frames. They may write to two: the mount's [Wakeup], and
-// the [Queue] of their own process. Nothing that the daemon finds in those is trusted.
+// Clients map five regions read-only: [Control], the buckets and the entries of
+// the page table, the frames, and the index of the disk cache. They may write to two:
+// the mount's [Wakeup], and the [Queue] of their own process. Nothing that the daemon
+// finds in those is trusted.
 //
 // # Reading a page
 //
@@ -80,15 +81,26 @@ type File struct {
 	// State is a number that no earlier state of any file had, above the State bits.
 	State atomic.Uint64
 	Size  atomic.Int64
+	// OnDisk is its number in the index of the disk cache, or 0.
+	OnDisk atomic.Uint32
+	_      uint32
 }
 
 // What a file's state allows clients to do.
 const (
 	StateHits   = 1 << iota // copy its frames
 	StateMisses             // read absent pages from the volume
+	StateDisk               // read them from the disk cache instead
 	StateLog                // overwrite and sync it on the volume
 	StateBits   = iota
 )
+
+// DiskEntry describes one slot of the disk cache. The index is Control.DiskSlots of
+// these, and then Control.DiskBuckets heads of chains. Package disk explains them.
+type DiskEntry struct{ Page, Sum, Tag, Next uint32 }
+
+// The parts of the disk cache's index that clients need.
+const DiskStaged, DiskFileShift, DiskGroupBits = 1 << 3, 8, 6
 
 // Handle is an open file of the mount, for which a client has asked.
 type Handle struct {
@@ -112,7 +124,10 @@ type Control struct {
 	_       uint32
 	// The lengths to map, in bytes.
 	BucketsLimit, EntriesLimit, FramesLimit uint64
-	_                                       [16]byte
+	// DiskSlots is 0 without a disk cache. Clients read that while DiskHealthy is 1.
+	DiskSlots, DiskBuckets uint32
+	DiskHealthy            atomic.Uint32
+	_                      uint32
 	// Asleep is 1 while the daemon will not look at the queues unless it is woken.
 	Asleep  atomic.Uint32
 	_       [60]byte
@@ -136,6 +151,7 @@ type Wakeup struct {
 const (
 	KindHit    = 1 + iota // read from frames
 	KindMiss              // read from the volume; the pages are in a buffer
+	KindDisk              // likewise, but from the disk cache
 	KindWasted            // read from the volume, but found stale
 	KindWrite             // written to a log
 	KindSync              // a log was synced
@@ -214,6 +230,7 @@ const SocketPrefix = "dbcachefs/"
 const (
 	WantMemory = 1 + iota // the regions
 	WantReader            // a descriptor of the backing file, for direct reads
+	WantDisk              // one of the disk cache's pages
 	WantWriter            // one for direct writes as well
 )
 
@@ -223,6 +240,7 @@ const (
 	RegionBuckets
 	RegionEntries
 	RegionFrames
+	RegionDiskIndex // not to be mapped without a disk cache
 	RegionWakeup
 	RegionQueue
 	Regions

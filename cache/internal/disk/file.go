@@ -3,6 +3,7 @@ package disk
 import (
 	"iter"
 	"math"
+	"sync/atomic"
 )
 
 // A Version tells one content of one file from all others.
@@ -30,7 +31,8 @@ type File struct {
 	serial uint64 // never used twice
 
 	// Guarded by cache.mu.
-	number      uint32 // in tags; 0 while it has no pages
+	number      uint32         // in tags; 0 while it has no pages
+	published   *atomic.Uint32 // where clients find it, or nil
 	pages       int
 	end         int64 // past its highest page
 	missedPages int64 // its length at its last miss
@@ -56,17 +58,20 @@ func (t *fileTable) number(f *File) bool {
 	switch last := len(t.vacant) - 1; {
 	case f.number != 0:
 	case last >= 0:
-		f.number, t.vacant = t.vacant[last], t.vacant[:last]
+		f.setNumber(t.vacant[last])
+		t.vacant = t.vacant[:last]
 		t.byNumber[f.number] = f
 	case len(t.byNumber) < maxFiles:
-		f.number, t.byNumber = uint32(len(t.byNumber)), append(t.byNumber, f)
+		f.setNumber(uint32(len(t.byNumber)))
+		t.byNumber = append(t.byNumber, f)
 	}
 	return f.number != 0
 }
 
 func (t *fileTable) emptied(f *File) {
 	t.byNumber[f.number], t.vacant = nil, append(t.vacant, f.number)
-	f.number, f.end = 0, 0
+	f.setNumber(0)
+	f.end = 0
 	if f.kept {
 		delete(t.kept, f.version.File)
 	}

@@ -3,6 +3,7 @@ package disk
 import (
 	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/internal/report"
@@ -35,6 +36,7 @@ const (
 
 type health struct {
 	warnFailing, warnSlow sync.Once
+	published             *atomic.Uint32 // for clients, or nil
 
 	failures  int // pages in a row
 	restUntil time.Time

@@ -3,10 +3,9 @@ package disk
 import (
 	"math"
 	"math/bits"
-	"os"
 	"unsafe"
 
-	"golang.org/x/sys/unix"
+	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
 const (
@@ -17,7 +16,7 @@ const (
 	maxPage = math.MaxUint32
 	// Neighbouring pages have neighbouring buckets, in groups of 2^groupBits.
 	// That spares most cache misses when a span is added or dropped.
-	groupBits = 6
+	groupBits = shared.DiskGroupBits
 )
 
 // A tag is a slot's file, rank and flags. It is 0 if the slot is free.
@@ -25,9 +24,9 @@ type tag uint32
 
 const (
 	rankMask   tag = rankCount - 1
-	referenced tag = 1 << 2 // used since the hand last passed
-	staged     tag = 1 << 3 // its bytes are in a batch, and may not be on the disk yet
-	fileShift      = 8
+	referenced tag = 1 << 2            // used since the hand last passed
+	staged     tag = shared.DiskStaged // its bytes are in a batch, and may not be on the disk yet
+	fileShift      = shared.DiskFileShift
 	maxFiles       = 1 << (32 - fileShift)
 )
 
@@ -44,8 +43,9 @@ type entry struct {
 }
 
 // index finds the slot of a page. It lies outside the Go heap, where the
-// collector would allow garbage in proportion to it.
+// collector would allow garbage in proportion to it, and clients can map it.
 type index struct {
+	region  *shared.Region
 	memory  []byte
 	entries []entry
 	buckets []uint32
@@ -57,13 +57,16 @@ func indexBytes(slots int64) int64 {
 }
 
 func mapIndex(slots int) (index, error) {
-	memory, err := unix.Mmap(-1, 0, int(indexBytes(int64(slots))),
-		unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	size := int(indexBytes(int64(slots)))
+	region, err := shared.NewRegion("disk-index", size)
 	if err != nil {
-		return index{}, os.NewSyscallError("map the index of the disk cache", err)
+		return index{}, err
 	}
-	_ = unix.Madvise(memory, unix.MADV_HUGEPAGE) // advice only
-	x, rest := index{memory: memory}, memory
+	if err := region.Grow(size); err != nil {
+		region.Close()
+		return index{}, err
+	}
+	x, rest := index{region: region, memory: region.Bytes()}, region.Bytes()
 	x.entries = carve[entry](&rest, slots)
 	x.buckets = carve[uint32](&rest, slots/slotsPerBucket)
 	x.ghosts = carve[uint16](&rest, slots/slotsPerGhost)
@@ -77,7 +80,7 @@ func carve[T entry | uint32 | uint16](memory *[]byte, n int) []T {
 }
 
 func (x *index) unmapIndex() {
-	_ = unix.Munmap(x.memory) // fails only for an address that is not mapped
+	x.region.Close()
 	*x = index{}
 }
 

@@ -33,6 +33,7 @@ func (f *File) Read(r *Request) time.Duration {
 	c := f.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	defer c.publishHealth()
 	onDisk := f.locate(r)
 	if onDisk == 0 || !c.mayRead() {
 		return 0

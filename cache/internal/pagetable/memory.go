@@ -16,8 +16,10 @@ const slotsPerFrame = 6
 type Memory struct {
 	Control *shared.Control
 	// Regions are in the order in which clients get them.
-	Regions  [shared.RegionFrames + 1]*shared.Region
-	pageSize int
+	Regions [shared.RegionFrames + 1]*shared.Region
+	// DiskIndex belongs to the disk cache, and is nil without one.
+	DiskIndex *shared.Region
+	pageSize  int
 }
 
 // NewMemory reserves address space for a pool that may grow to maxFrames.

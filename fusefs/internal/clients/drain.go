@@ -126,16 +126,17 @@ func (s *Server) take(p *process, r *shared.Record) {
 		Took: min(time.Duration(r.Micros)*time.Microsecond, longestRead),
 	}
 	h, buffer := s.handles.at(r.Handle), r.Buffer%shared.Buffers
-	if c.Kind == shared.KindMiss {
+	missed := c.Kind == shared.KindMiss || c.Kind == shared.KindDisk
+	if missed {
 		defer p.queue.Seals[buffer].Full.Store(0)
 	}
 	if h == nil || c.Offset < 0 || c.Offset > math.MaxInt64/2 || c.Length > shared.MaxRead || c.Length == 0 && c.Kind != shared.KindSync {
 		return
 	}
-	if c.Kind == shared.KindMiss && slices.Contains(h.grants.readers, p.uid) {
+	if missed && slices.Contains(h.grants.readers, p.uid) {
 		s.copyPages(&c, &p.queue.Seals[buffer], &p.queue.Pages[buffer])
 	}
-	if c.Kind == shared.KindHit || c.Kind == shared.KindMiss || c.Kind == shared.KindWrite {
+	if c.Kind == shared.KindHit || missed || c.Kind == shared.KindWrite {
 		h.file.Served(c.Stream, c.Offset, c.Length, c.Kind == shared.KindWrite)
 	}
 	c.File = h.file.Cached()

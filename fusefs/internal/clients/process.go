@@ -1,6 +1,7 @@
 package clients
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -45,7 +46,7 @@ func (s *Server) admit(peer *unix.Ucred) (reply shared.Reply, fds []int, err err
 		defer s.mu.Unlock()
 		s.dismiss(number, p)
 	})
-	for i, region := range append(s.memory.Regions[:], s.wakeupRegion, p.region) {
+	for i, region := range append(s.memory.Regions[:], cmp.Or(s.memory.DiskIndex, s.wakeupRegion), s.wakeupRegion, p.region) {
 		fd, err := region.Open(i >= shared.RegionWakeup)
 		if err != nil {
 			return reply, fds, err

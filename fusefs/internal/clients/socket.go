@@ -78,7 +78,7 @@ func (s *Server) grant(request shared.Request, peer *unix.Ucred) (reply shared.R
 		return s.admit(peer)
 	case request.Want == shared.WantWriter && writes:
 	// Pages from a client end up in everyone's reads, so it must be able to change the file anyway.
-	case request.Want == shared.WantReader && h.access&shared.AccessRead != 0 &&
+	case (request.Want == shared.WantReader || request.Want == shared.WantDisk) && h.access&shared.AccessRead != 0 &&
 		(writes || isOperator(peer.Uid) || h.file.OwnedBy(peer.Uid)):
 		if !slices.Contains(h.grants.readers, peer.Uid) {
 			h.grants.readers = append(h.grants.readers, peer.Uid)
@@ -86,9 +86,14 @@ func (s *Server) grant(request shared.Request, peer *unix.Ucred) (reply shared.R
 	default:
 		return reply, nil, unix.EACCES
 	}
-	fd, alignment, err := h.file.OpenDirect(request.Want == shared.WantWriter)
+	var fd int
+	if request.Want == shared.WantDisk {
+		fd, err = s.Pool.OpenDisk()
+	} else {
+		fd, reply.Alignment, err = h.file.OpenDirect(request.Want == shared.WantWriter)
+	}
 	if err != nil {
 		return reply, nil, err
 	}
-	return shared.Reply{Alignment: alignment}, []int{fd}, nil
+	return reply, []int{fd}, nil
 }
