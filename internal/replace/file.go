@@ -69,7 +69,7 @@ func (m *Manager) SetPolicy(f *File, name string) error {
 func (m *Manager) Describe(f *File, out *report.File) {
 	pattern := f.mix.Pattern()
 	out.Pattern, out.Policy = pattern.String(), f.policy.name
-	if pattern == detect.Looping && !(f.policy.estimates && m.behindLRU) {
+	if fallenBack := f.policy.estimates && m.behindLRU; pattern == detect.Looping && !fallenBack {
 		out.Policy = f.policy.loopOrder
 	}
 	out.AllocatedFrames = m.targetOf(f)

@@ -65,10 +65,10 @@ func (m *Manager) Begin(f *File, r Request) Access {
 	seen := m.detector.Observe(detect.Request{
 		File: f.id, Stream: r.Stream, First: r.First, Count: r.Count, Write: r.Write, Partial: r.Partial,
 	})
-	switch {
-	case r.Advice == hint.Random:
+	switch r.Advice {
+	case hint.Random:
 		seen.Pattern = detect.Random
-	case r.Advice == hint.Sequential:
+	case hint.Sequential:
 		seen.Pattern, seen.Sparse = max(seen.Pattern, detect.Sequential), false
 	}
 	f.mix.Add(seen.Pattern)
