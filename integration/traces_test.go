@@ -38,7 +38,7 @@ func TestStraceAndIologOfOneJobAgree(t *testing.T) {
 			t.Errorf("%s: fio's log gives %+v", engine, want)
 		}
 		expectSame(t, engine, countsOfTrace(t, recording), want)
-		expectSame(t, "the file's name", string(askAdvise(t, "--cache-size", "256K", recording).Files[0].Name), data)
+		expectSame(t, "the file's name", askAdvise(t, "--cache-size", "256K", recording).Files[0].Name, data)
 	}
 }
 
@@ -115,7 +115,7 @@ func TestGuideRecordingARunningPostgreSQL(t *testing.T) {
 	if err := json.Unmarshal([]byte(result.Stdout), &report); err != nil {
 		t.Fatalf("%v: %s", err, result.Stderr)
 	}
-	expectSame(t, "the busiest file", string(report.Files[0].Name), table)
+	expectSame(t, "the busiest file", report.Files[0].Name, table)
 	expectSame(t, "the server afterwards", pg.SQL("select count(*) from t"), "100000")
 	pg.Stop()
 }

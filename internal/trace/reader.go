@@ -98,7 +98,7 @@ func (r *Reader) Next() (Request, error) {
 			r.taken = 0
 			r.parsed, err = r.format.parse(r.parsed[:0], line)
 		}
-		if _, ok := r.format.(*strace); ok && err == io.EOF && len(r.files.names) == 0 {
+		if _, ok := r.format.(*strace); ok && errors.Is(err, io.EOF) && len(r.files.names) == 0 {
 			return Request{}, fmt.Errorf("%s: strace saw no read or write of a file at a known offset; "+
 				"record a busy database with -f -y -e trace=%%desc", r.label)
 		}
@@ -115,7 +115,7 @@ func (r *Reader) located(err error) error {
 		err = errors.New("the compressed data is cut short")
 	}
 	switch {
-	case err == io.EOF:
+	case errors.Is(err, io.EOF):
 		return err
 	case r.lines == nil, errors.Is(err, errEmpty):
 		return fmt.Errorf("%s: %w", r.label, err)

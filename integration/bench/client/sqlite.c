@@ -40,7 +40,7 @@ static int zipf;
 static double now(void) {
 	struct timespec t;
 	clock_gettime(CLOCK_MONOTONIC, &t);
-	return t.tv_sec + t.tv_nsec / 1e9;
+	return (double)t.tv_sec + (double)t.tv_nsec / 1e9;
 }
 
 static void check(struct client *c, int status) {
@@ -52,7 +52,7 @@ static void check(struct client *c, int status) {
 
 static long long draw(struct client *c) {
 	double u = erand48(c->random);
-	return 1 + (zipf ? (long long)pow(rows, u) * scatter % rows : (long long)(u * rows));
+	return 1 + (zipf ? (long long)pow((double)rows, u) * scatter % rows : (long long)(u * (double)rows));
 }
 
 static void *work(void *client) {
