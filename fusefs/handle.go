@@ -23,6 +23,11 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	defer backing.Close(fd)
 	err = fs.openHandle(n, fd, caller(&in.InHeader), in.Flags, out)
 	fs.numberHandle(in.Flags, in.Uid, out)
+	// A dying daemon would wait for its own reply to FLUSH, perhaps on the very thread
+	// whose end the watchdog awaits.
+	if f := n.file.Load(); f != nil && f.askedByDaemon(in.Pid) {
+		out.OpenFlags |= fuse.FOPEN_NOFLUSH
+	}
 	return status(err)
 }
 

@@ -139,6 +139,7 @@ func (fs *fileSystem) withOwnHandle(f *file, m mapper, op func(fd int)) bool {
 	if m.end == 0 {
 		return false
 	}
+	fs.conn.BeforeWaitOnMount()
 	if through(fmt.Sprintf("/proc/%d/map_files/%x-%x", m.process, m.start, m.end)) { // for root only
 		return true
 	}

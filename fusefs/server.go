@@ -39,7 +39,8 @@ type Options struct {
 }
 
 // Server is a running mount. The process that runs it must not map or execute
-// files on it, which can deadlock.
+// files on it, which can deadlock. Once the kernel caches pages of a file, as for a
+// mapping, the process has a child, /bin/sh, until Wait returns.
 type Server struct {
 	fs         *fileSystem
 	mountpoint string
@@ -102,7 +103,7 @@ func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
 
 // serve takes over a descriptor of /dev/fuse.
 func (fs *fileSystem) serve(fd int, stockLoop bool) error {
-	fs.conn = fuseloop.New(fd, fs.log)
+	fs.conn = fuseloop.New(fd, fs.device, fs.log)
 	offered, err := fs.conn.Start(fs, fuse.MountOptions{
 		EnableAcl:                true,
 		DisableReadDirPlus:       true, // databases list directories without looking at each file

@@ -13,26 +13,36 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const fuseDevice = "/dev/fuse"
+const (
+	fuseDevice   = "/dev/fuse"
+	controlDir   = "/sys/fs/fuse/connections"
+	controlMagic = 0x65735543 // what statfs says of fusectl
+)
 
 // OpenFUSEToUsers lets the tests mount as ordinary users where only root may
-// open /dev/fuse. The program starts again in a mount namespace of its own, in
-// which a node of mode 0666 covers the machine's. Call it first in TestMain.
+// open /dev/fuse, or fusectl is not mounted. The program starts again in a mount
+// namespace of its own, which has fusectl and in which a node of mode 0666 covers
+// the machine's. Call it first in TestMain.
 func OpenFUSEToUsers() {
 	var node unix.Stat_t
-	if os.Geteuid() != 0 || unix.Stat(fuseDevice, &node) != nil || node.Mode&0o006 == 0o006 {
+	var control unix.Statfs_t
+	lacksControl := unix.Statfs(controlDir, &control) == nil && control.Type != controlMagic
+	if os.Geteuid() != 0 || unix.Stat(fuseDevice, &node) != nil || node.Mode&0o006 == 0o006 && !lacksControl {
 		return
 	}
 	// Only this thread enters the namespace, and exec makes it the whole process.
 	runtime.LockOSThread()
 	if err := unix.Unshare(unix.CLONE_NEWNS); err != nil {
 		runtime.UnlockOSThread()
-		log.Printf("ordinary users cannot open %s, and there is no mount namespace to be had: %v", fuseDevice, err)
+		log.Printf("ordinary users lack %s or %s, and there is no mount namespace to be had: %v", fuseDevice, controlDir, err)
 		return
 	}
 	err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, "")
 	if err == nil {
 		err = errors.Join(dropInheritedMounts(), coverDevice(node.Rdev))
+	}
+	if err == nil && lacksControl {
+		err = unix.Mount("fusectl", controlDir, "fusectl", 0, "")
 	}
 	if err == nil {
 		err = unix.Exec("/proc/thread-self/exe", os.Args, os.Environ())

@@ -48,13 +48,15 @@ type Conn struct {
 	log      *slog.Logger
 	counters counters
 	done     chan struct{}
+	watchdog watchdog
 
 	invalidating atomic.Int32 // calls of InvalidatePages under way
 }
 
-// New takes over a blocking descriptor of /dev/fuse.
-func New(fd int, log *slog.Logger) *Conn {
-	return &Conn{fd: fd, log: log, done: make(chan struct{})}
+// New takes over a blocking descriptor of /dev/fuse, for a mount with that device number.
+func New(fd int, device uint64, log *slog.Logger) *Conn {
+	abort, err := openAbortFile(device)
+	return &Conn{fd: fd, log: log, done: make(chan struct{}), watchdog: watchdog{log: log, abort: abort, noAbort: err}}
 }
 
 // Start completes the handshake, and serves in the background until the mount
@@ -79,7 +81,14 @@ func (c *Conn) Start(h Handler, options fuse.MountOptions, stock bool) (offered 
 func (c *Conn) Done() <-chan struct{} { return c.done }
 
 // Close ends the connection. It follows Done, or a failed Start.
-func (c *Conn) Close() { _ = unix.Close(c.fd) }
+func (c *Conn) Close() {
+	c.watchdog.close()
+	_ = unix.Close(c.fd)
+}
+
+// BeforeWaitOnMount must come before a system call that may wait for the daemon's own
+// replies. Without it, a daemon that is killed during the call would never exit.
+func (c *Conn) BeforeWaitOnMount() { c.watchdog.ensure() }
 
 // InvalidateAttributes makes the kernel ask again for a node's attributes.
 func (c *Conn) InvalidateAttributes(node uint64) { c.invalidate(node, -1, 0) }
@@ -87,6 +96,7 @@ func (c *Conn) InvalidateAttributes(node uint64) { c.invalidate(node, -1, 0) }
 // InvalidatePages also drops a range from the kernel's cache. It may wait for
 // other requests to be answered.
 func (c *Conn) InvalidatePages(node uint64, off, n int64) {
+	c.BeforeWaitOnMount()
 	defer c.invalidating.Add(-1)
 	if c.invalidating.Add(1) < maxBackground {
 		c.invalidate(node, off, n)
@@ -97,6 +107,7 @@ func (c *Conn) InvalidatePages(node uint64, off, n int64) {
 	// So the last of them gives way in the end, and its pages are dropped later.
 	done := make(chan struct{})
 	go func() {
+		defer crash.Guard()
 		c.invalidate(node, off, n)
 		close(done)
 	}()
