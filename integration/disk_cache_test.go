@@ -164,7 +164,8 @@ func TestDiskCacheSparesTheVolumeAlsoAfterARestart(t *testing.T) {
 
 func TestDiskCacheServesTheClientLibrary(t *testing.T) {
 	t.Parallel()
-	m := newDiskMount(t, rig.Runner{}, memoryDisk(t), 4<<20)
+	dir := rig.Dir(t)
+	m := newDiskMount(t, rig.Runner{}, dir, 4<<20)
 	script := "pragma cache_size=10; create table t(id integer primary key, n integer, filler text);" +
 		"insert into t select value, 0, hex(randomblob(200)) from generate_series(0, 9999);"
 	const visit = "select sum((select n from t where id = value * 7919 % 10000)) from generate_series(0, 9999);"
@@ -178,6 +179,15 @@ func TestDiskCacheServesTheClientLibrary(t *testing.T) {
 	after := m.Stats()
 	if reads := after.BackingReads - before.BackingReads; after.ClientHits == 0 || 10*reads >= after.DiskCache.Hits-before.DiskCache.Hits {
 		t.Errorf("%d volume reads and %d client hits, with %+v", reads, after.ClientHits, after.DiskCache)
+	}
+	if asked, hits := after.Requests["READ"]-before.Requests["READ"], after.DiskCache.Hits-before.DiskCache.Hits; 4*asked >= hits {
+		t.Errorf("%d hits on the disk took %d requests: the client should read most of them itself", hits, asked)
+	}
+
+	m.ExpectLog("the disk cache is failing or damaged")
+	keepDamaging(t, dir)
+	for round := 1; round <= 3; round++ {
+		expectSame(t, "the sum on a damaged disk", sqlite("pragma cache_size=10; update t set n = n + 1;"+visit), fmt.Sprintln(49995000+round*10000))
 	}
 }
 
