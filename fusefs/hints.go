@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/hinttext"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
@@ -171,6 +172,7 @@ func (fs *fileSystem) warnOfPin(f *file, cause error) {
 
 // followRule replaces the ranges and the advice of an earlier rule. It needs node.mu.
 func (fs *fileSystem) followRule(f *file, rule rules.Hints) {
+	crash.End(recover())
 	h := &f.hints
 	earlier := h.rule
 	h.rule = rule

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/hinttext"
 	"github.com/dbcachefs/dbcachefs/internal/replace"
@@ -138,6 +139,7 @@ func (fs *fileSystem) changeUnkept(n *node, change func(*file) error) error {
 // retainLocked saves a node from being dropped while it has hints that exist
 // only in memory. It needs node.mu.
 func (fs *fileSystem) retainLocked(n *node) {
+	crash.End(recover())
 	f, kept := n.file.Load(), n.hints.Load()
 	fs.nodes.keep(n, f != nil && (f.hints.ownRanges || f.hints.ownAdvice) ||
 		kept != nil && kept.volatile && kept.settings != hinttext.Settings{})

@@ -77,6 +77,7 @@ func (fs *fileSystem) beginKernelRead(f *file, thread uint32) {
 }
 
 func (fs *fileSystem) endKernelRead(f *file, span hint.Span) {
+	crash.End(recover())
 	k := &f.kernel
 	k.mu.Lock()
 	defer k.mu.Unlock()

@@ -1,6 +1,8 @@
 package integration
 
 import (
+	"net"
+	"net/http"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -32,4 +34,28 @@ func TestPanicSavesOtherFilesDirtyPages(t *testing.T) {
 			expectContent(t, m.BackingPath("bystander"), content)
 		})
 	}
+}
+
+func TestPanicInAScrapeEndsTheDaemon(t *testing.T) {
+	t.Parallel()
+	bug := plantedBug{pkg: "fusefs", method: "Server.Files", statement: `panic("planted")`}
+	binary := rig.Build(t, bug.overlay(t))
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	rig.Check(t, err)
+	rig.Check(t, listener.Close())
+	address := listener.Addr().String()
+	m := rig.NewMount(t, rig.Options{Binary: binary, Flags: []string{"--metrics-addr", address, "--metrics-files", "1"}})
+	m.ExpectLog("(?i)panic|planted")
+	content := rig.Random(1, 1<<20)
+	d := openPath(t, m.Path("bystander"), unix.O_RDWR|unix.O_CREAT)
+	defer unix.Close(d.fd) // fails on a dead mount
+	d.write(content, 0)
+
+	if response, err := http.Get("http://" + address + "/metrics"); err == nil {
+		t.Errorf("the scrape got the answer %s", response.Status)
+		rig.Check(t, response.Body.Close())
+	}
+	rig.Eventually(t, "the panic", m.Daemon.Exited)
+	wantText(t, m.Log(), "a panic ends the daemon", "cause=planted")
+	expectContent(t, m.BackingPath("bystander"), content)
 }

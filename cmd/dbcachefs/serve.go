@@ -74,6 +74,7 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 	go unmountOn(signals, server, mount, log)
 	if listener != nil {
 		go func() {
+			defer crash.Guard()
 			if err := metrics.Serve(listener, server, s.metricsFiles, log); !errors.Is(err, net.ErrClosed) {
 				log.Error("metrics are no longer served", "error", err)
 			}

@@ -62,16 +62,21 @@ func End(cause any) {
 	os.Exit(panicStatus)
 }
 
+// Go calls f in a guarded goroutine that nobody waits for.
+func Go(f func()) { go guarded(f) }
+
+func guarded(f func()) {
+	defer Guard()
+	debug.SetPanicOnFault(true) // frames and buffers lie outside the heap
+	f()
+}
+
 // Group is a sync.WaitGroup whose goroutines are guarded.
 type Group struct{ running sync.WaitGroup }
 
 // Go calls f in a new goroutine.
 func (g *Group) Go(f func()) {
-	g.running.Go(func() {
-		defer Guard()
-		debug.SetPanicOnFault(true) // frames and buffers lie outside the heap
-		f()
-	})
+	g.running.Go(func() { guarded(f) })
 }
 
 // Wait waits until all calls have returned.

@@ -67,6 +67,7 @@ func (c *Conn) startLoop(h Handler, options *fuse.MountOptions) (uint64, error) 
 	}
 	l.bell.arm(true)
 	go func() {
+		defer crash.Guard()
 		l.running.Wait()
 		l.bell.close()
 		close(c.done)

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
 
 func (c *Conn) startStock(h Handler, options *fuse.MountOptions) (uint64, error) {
@@ -20,6 +21,7 @@ func (c *Conn) startStock(h Handler, options *fuse.MountOptions) (uint64, error)
 		return 0, err
 	}
 	go func() {
+		defer crash.Guard()
 		server.Serve()
 		close(c.done)
 	}()

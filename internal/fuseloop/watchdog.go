@@ -95,10 +95,9 @@ func (w *watchdog) ensure() {
 		return
 	}
 	if w.failedAt.IsZero() {
-		go func() { // a log may block
-			defer crash.Guard()
+		crash.Go(func() { // a log may block
 			w.log.Warn("no watchdog: if the daemon is killed while files are mapped, the mount may hang until umount -f", "error", err)
-		}()
+		})
 	}
 	w.failedAt = time.Now()
 }

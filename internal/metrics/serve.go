@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
@@ -23,6 +24,7 @@ type Source interface {
 func Serve(listener net.Listener, source Source, files int, log *slog.Logger) error {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, _ *http.Request) {
+		defer crash.Guard() // net/http would serve on, with the locks that the panic kept
 		var busiest []report.File
 		if files > 0 {
 			busiest = source.Files(files)

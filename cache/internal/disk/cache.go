@@ -25,6 +25,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/size"
 )
@@ -110,6 +111,7 @@ func Open(config Config, pageSize int, log *slog.Logger) (*Cache, error) {
 	)
 	go func() {
 		defer close(finished)
+		defer crash.Guard()
 		c, err = openAndLoad(config, pageSize, log)
 	}()
 	select {
@@ -117,6 +119,7 @@ func Open(config Config, pageSize int, log *slog.Logger) (*Cache, error) {
 		return c, err
 	case <-time.After(config.patience(pageSize)):
 		go func() {
+			defer crash.Guard()
 			if <-finished; err == nil {
 				c.Close()
 			}

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
@@ -96,7 +97,9 @@ func (c *Cache) noteFailure(err error) {
 
 // warn logs in the background, since a log that blocks must not hold the cache.
 func (c *Cache) warn(once *sync.Once, message, key, value string) {
-	go once.Do(func() { c.log.Warn(message, "dir", c.config.Dir, key, value) })
+	crash.Go(func() {
+		once.Do(func() { c.log.Warn(message, "dir", c.config.Dir, key, value) })
+	})
 }
 
 // mayRead reports whether a request should be read from the disk.

@@ -130,6 +130,7 @@ func (c *Cache) finishWriting(last func()) {
 	finished := make(chan struct{})
 	go func() {
 		defer close(finished)
+		defer crash.Guard()
 		<-w.done
 		last()
 	}()

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
@@ -164,6 +165,8 @@ func (r *refusals) note(log *slog.Logger, uid uint32, reason string) {
 	r.latest = fmt.Sprintf("a program of user %d: %s", uid, reason)
 	if len(r.logged) < mostLogged && !slices.Contains(r.logged, r.latest) {
 		r.logged = append(r.logged, r.latest)
-		go log.Warn("a program with the client library goes through FUSE", "uid", uid, "reason", reason) // a log may block
+		crash.Go(func() { // a log may block
+			log.Warn("a program with the client library goes through FUSE", "uid", uid, "reason", reason)
+		})
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
@@ -31,7 +32,7 @@ func (s *Server) accept() {
 		if peer, err := peerOf(conn); err != nil || !s.allows(peer.Uid) {
 			_ = conn.Close()
 		} else {
-			go s.answer(conn, peer) // Close does not wait for a client that is stopped
+			crash.Go(func() { s.answer(conn, peer) }) // Close does not wait for a client that is stopped
 		}
 	}
 }
