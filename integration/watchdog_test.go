@@ -105,7 +105,7 @@ func TestKilledDaemonExitsWhileFilesAreMapped(t *testing.T) {
 }
 
 func killUnderStorer(t *testing.T, m *rig.Mount, call string, delay time.Duration) {
-	storer := whenReady(t, m.Runner.StartChild(t, mappedStorer, m.Path("mapped"), call))
+	storer := whenReady(t, m.StartChild(t, mappedStorer, m.Path("mapped"), call))
 	defer func() {
 		if t.Failed() { // or the cleanup would hang too
 			_ = unix.Unmount(m.Point, unix.MNT_FORCE)
@@ -123,7 +123,10 @@ func killUnderStorer(t *testing.T, m *rig.Mount, call string, delay time.Duratio
 
 func TestWatchdogLivesOnlyWhenNeeded(t *testing.T) {
 	t.Parallel()
-	m := rig.New(t)
+	inherited, err := os.Create(filepath.Join(rig.Dir(t), "inherited"))
+	rig.Check(t, err)
+	defer inherited.Close()
+	m := rig.NewMount(t, rig.Options{Runner: rig.Runner{Files: []*os.File{inherited, inherited}}})
 	d := createPath(t, m.Path("plain"), rig.Random(1, 8192))
 	d.sync()
 	d.close()
@@ -145,7 +148,7 @@ func TestWatchdogLivesOnlyWhenNeeded(t *testing.T) {
 	links, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", second))
 	for _, link := range append(links, fmt.Sprintf("/proc/%d/cwd", second)) {
 		target, _ := os.Readlink(link)
-		if target == "/dev/fuse" || strings.HasPrefix(target, m.Point) || strings.HasPrefix(target, m.Backing) {
+		if target == "/dev/fuse" || target == inherited.Name() || strings.HasPrefix(target, m.Point) || strings.HasPrefix(target, m.Backing) {
 			t.Errorf("the watchdog holds %s", target)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"strconv"
 	"sync"
 	"syscall"
 	"time"
@@ -105,7 +106,7 @@ func (w *watchdog) ensure() {
 func (w *watchdog) startLocked() error {
 	cmd := &exec.Cmd{
 		Path: "/bin/sh", Args: []string{"sh", "-c", watchdogScript, "dbcachefs-watchdog"},
-		Dir: "/", Env: []string{}, ExtraFiles: []*os.File{w.abort},
+		Dir: "/", Env: []string{}, ExtraFiles: closingAllBut(w.abort),
 		// Its own session keeps it from a kill of the daemon's process group.
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true, Pdeathsig: deathSignal},
 	}
@@ -127,6 +128,21 @@ func (w *watchdog) startLocked() error {
 	}
 	w.process = cmd.Process
 	return nil
+}
+
+// closingAllBut returns ExtraFiles whose nil entries close what a child would inherit.
+// A program that embeds fusefs may have files of the mount open without O_CLOEXEC.
+func closingAllBut(file *os.File) []*os.File {
+	const firstExtra = 3
+	last := firstExtra
+	entries, _ := os.ReadDir("/proc/self/fd") // without the list, the watchdog still works
+	for _, entry := range entries {
+		fd, _ := strconv.Atoi(entry.Name())
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags&unix.FD_CLOEXEC == 0 {
+			last = max(last, fd)
+		}
+	}
+	return append([]*os.File{file}, make([]*os.File, last-firstExtra)...)
 }
 
 func startAndAwaitReady(cmd *exec.Cmd) error {
