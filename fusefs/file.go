@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/crash"
 )
@@ -20,6 +21,7 @@ type file struct {
 	id     uint64 // in the pool and the sample
 	store  *backing.File
 	cached *cache.File
+	hints  *hints.File
 
 	lastPath          atomic.Pointer[string] // as of the last open, for when no name is left
 	inKernelCache     atomic.Bool            // the kernel may have pages, for a mapping or the like
@@ -34,7 +36,6 @@ type file struct {
 	retrying bool
 	wasEmpty bool // at its first handle
 	trimming *time.Timer
-	hints    fileHints
 }
 
 // String is the file's path below the root.
@@ -84,7 +85,7 @@ func (fs *fileSystem) acquireLocked(n *node, fd int, write bool) (f *file, chang
 	if f.users++; f.users == 1 {
 		path := f.String()
 		f.lastPath.Store(&path)
-		fs.applyHints(f, path, changed)
+		fs.hints.Apply(f.hints, path, changed)
 	}
 	return f, changed, nil
 }
@@ -100,6 +101,7 @@ func (fs *fileSystem) newFile(n *node, fd int, write bool) (*file, error) {
 	size, err := f.store.Size()
 	if err == nil {
 		f.cached = fs.pool.Add(f.id, fs.timed(f.store), size)
+		f.hints = hints.NewFile(hintNode{fs, n}, f.cached, f)
 		f.resumeOnDisk()
 		if err = fs.nodes.attach(f); err != nil {
 			f.cached.Remove(false)

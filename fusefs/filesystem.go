@@ -15,6 +15,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/clients"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/control"
 	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
@@ -42,7 +43,7 @@ type fileSystem struct {
 	desk    control.Desk
 	remarks remarks
 	viewing sync.Mutex // held while a thread has a viewer's ids; it comes before all other locks
-	hints   hintState
+	hints   hints.Manager
 	sizing  sizing
 	latency latencies
 
@@ -102,7 +103,7 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	stats := fs.pool.Stats()
 	fs.sizing.governor.Max = stats.CacheSize
 	fs.sampler = sample.NewSampler(stats.PageSize, stats.Frames)
-	if err := fs.startHints(o.ConfigFile, dir, mountpoint); err != nil {
+	if err := fs.hints.Start(fs.pool, fs.log, o.ConfigFile, dir, mountpoint); err != nil {
 		return err
 	}
 	if o.TraceFile != "" {
@@ -119,7 +120,7 @@ func (fs *fileSystem) close() (err error) {
 	if fs.clients != nil {
 		fs.clients.Close()
 	}
-	fs.stopHints()
+	fs.hints.Stop()
 	fs.running.Lock()
 	defer fs.running.Unlock()
 	fs.closed = true

@@ -88,7 +88,7 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		fs.lastHandleClosed(f)
 		if f.passthrough.Load() != 0 {
 			fs.setPassthrough(f, handlesClosed)
-			fs.loadPins(f)
+			fs.hints.LoadPins(f.hints)
 		}
 	}
 	f.node.mu.Unlock()

@@ -121,3 +121,26 @@ func (fs *fileSystem) walk(path string) (*node, error) {
 	}
 	return n, err
 }
+
+// filesWithin lists the cached files at or below a directory.
+func (t *nodeTable) filesWithin(dir *node) (files []*file) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	for f := range t.files {
+		if f.node.isWithin(dir) {
+			files = append(files, f)
+		}
+	}
+	return files
+}
+
+// ancestors lists the directories above a node's latest name, nearest first.
+func (t *nodeTable) ancestors(n *node) (dirs []*node) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	for len(n.links) > 0 {
+		n = n.links[0].parent
+		dirs = append(dirs, n)
+	}
+	return dirs
+}

@@ -9,6 +9,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
 )
@@ -22,8 +23,8 @@ type node struct {
 	shownSize atomic.Int64
 
 	mu    sync.Mutex
-	file  atomic.Pointer[file]      // set under mu, for a regular file in use or in the cache
-	hints atomic.Pointer[keptHints] // nil until they are needed
+	file  atomic.Pointer[file] // set under mu, for a regular file in use or in the cache
+	hints hints.Kept
 
 	// Guarded by nodeTable.mu.
 	links    []link // the names seen, latest first

@@ -104,7 +104,7 @@ func (fs *fileSystem) answer(request control.Topic, in *fuse.InHeader) (answer [
 	case control.TopicLoad:
 		return nil, fs.loadStep(n, argument)
 	case control.TopicHints:
-		hints, err := fs.hintsInForce(n)
+		hints, err := fs.hints.InForce(hintNode{fs, n})
 		if err != nil {
 			return nil, err
 		}

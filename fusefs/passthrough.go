@@ -70,6 +70,6 @@ func (fs *fileSystem) endPassthrough(f *file) error {
 		return err
 	}
 	fs.setPassthrough(f, 0)
-	fs.loadPins(f)
+	fs.hints.LoadPins(f.hints)
 	return nil
 }

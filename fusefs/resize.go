@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/control"
 	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/memory"
 	"github.com/dbcachefs/dbcachefs/internal/size"
@@ -48,7 +49,7 @@ func (fs *fileSystem) cacheSize() []byte {
 // resize serves the attribute. A size that it accepts may come with a warning.
 func (fs *fileSystem) resize(text string, uid uint32) (warning string, err error) {
 	if !isOperator(uid) {
-		return "", refusal{errors.New("only root and the user who mounted it may resize the cache"), unix.EPERM}
+		return "", control.Refusal{Reason: errors.New("only root and the user who mounted it may resize the cache"), Errno: unix.EPERM}
 	}
 	defer func() {
 		if err != nil {
@@ -57,17 +58,17 @@ func (fs *fileSystem) resize(text string, uid uint32) (warning string, err error
 	}()
 	bytes, err := memory.ParseCacheSize(text)
 	if err != nil {
-		return "", refused(err)
+		return "", control.Refused(err)
 	}
 	s := &fs.sizing
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	limit := memory.Find().Lowest()
 	if err := limit.CheckCache(bytes); err != nil && bytes > s.governor.Max {
-		return "", refusal{err, unix.ENOMEM}
+		return "", control.Refusal{Reason: err, Errno: unix.ENOMEM}
 	}
 	if bytes, err = fs.resizePool(bytes); err != nil {
-		return "", refused(err)
+		return "", control.Refused(err)
 	}
 	s.setBounds(s.governor.Min, bytes)
 	least, _ := s.bounds()

@@ -38,7 +38,7 @@ func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string
 	case strings.HasPrefix(name, control.Prefix):
 		value, err = fs.desk.Answer(name, in.Uid, func(topic control.Topic) ([]byte, error) { return fs.answer(topic, in) })
 	default:
-		value, err = fs.getHint(n, name)
+		value, err = fs.hints.Get(hintNode{fs, n}, name)
 	}
 	return deliver(value, err, dest)
 }
@@ -75,7 +75,7 @@ func (fs *fileSystem) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byt
 		err = nil
 	}
 	var list []byte
-	for _, name := range fs.listHints(n, strings.FieldsFunc(string(stored), func(r rune) bool { return r == 0 })) {
+	for _, name := range fs.hints.List(hintNode{fs, n}, strings.FieldsFunc(string(stored), func(r rune) bool { return r == 0 })) {
 		if in.Uid == 0 || !strings.HasPrefix(name, "trusted.") {
 			list = append(append(list, name...), 0)
 		}
@@ -90,7 +90,7 @@ func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 		warning, err := fs.resize(string(value), in.Uid)
 		return fs.remarks.answer(&in.InHeader, warning, err)
 	case strings.HasPrefix(name, xattr.Prefix):
-		return fs.remarks.answer(&in.InHeader, "", fs.setHint(caller(&in.InHeader), n, name, value, int(in.Flags)))
+		return fs.remarks.answer(&in.InHeader, "", fs.hints.Set(caller(&in.InHeader), hintNode{fs, n}, name, value, int(in.Flags)))
 	}
 	if f := n.file.Load(); f != nil && name == capabilities {
 		fs.finishWriting(n)
@@ -111,7 +111,7 @@ func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 func (fs *fileSystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	n := fs.nodes.get(in.NodeId)
 	if strings.HasPrefix(name, xattr.Prefix) {
-		return fs.remarks.answer(in, "", fs.removeHint(caller(in), n, name))
+		return fs.remarks.answer(in, "", fs.hints.Remove(caller(in), hintNode{fs, n}, name))
 	}
 	return status(fs.changeXattr(caller(in), n, name, func(path string) error { return unix.Removexattr(path, name) }))
 }

@@ -1,4 +1,4 @@
-package fusefs
+package hints
 
 import (
 	"strings"
@@ -10,8 +10,8 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/hinttext"
 )
 
-// hintsInForce lists the hints that hold for a node, and where each comes from.
-func (fs *fileSystem) hintsInForce(n *node) ([]control.Hint, error) {
+// InForce lists the hints that hold for a node, and where each comes from.
+func (m *Manager) InForce(n Node) ([]control.Hint, error) {
 	var hints []control.Hint
 	var found hinttext.Settings
 	add := func(settings hinttext.Settings, source control.Source, levelsUp int) {
@@ -22,30 +22,30 @@ func (fs *fileSystem) hintsInForce(n *node) ([]control.Hint, error) {
 		}
 		found = found.Over(settings)
 	}
-	for levelsUp, holder := range append([]*node{n}, fs.nodes.ancestors(n)...) {
-		kept, err := fs.keptOn(holder)
+	for levelsUp, holder := range append([]Node{n}, n.Ancestors()...) {
+		kept, err := m.keptOn(holder)
 		if err != nil {
 			return nil, err
 		}
 		add(kept.settings, control.FromAttribute, levelsUp)
 	}
-	isFile := n.identity.Type == unix.S_IFREG
-	switch paths := fs.nodes.paths(n); {
-	case len(paths) > 0 && isFile:
-		add(fs.hints.rules.Match(paths[0]).Settings, control.FromRule, 0)
-	case len(paths) > 0:
-		add(fs.hints.rules.MatchDirectory(paths[0]).Settings, control.FromRule, 0)
+	isFile := n.Identity().Type == unix.S_IFREG
+	switch path := n.Path(); {
+	case path != "" && isFile:
+		add(m.rules.Match(path).Settings, control.FromRule, 0)
+	case path != "":
+		add(m.rules.MatchDirectory(path).Settings, control.FromRule, 0)
 	}
 	if !isFile {
 		return hints, nil
 	}
-	err := fs.changeUnkept(n, func(f *file) error {
+	err := m.changeUnkept(n, func(f *File) error {
 		source := map[bool]control.Source{true: control.FromAttribute, false: control.FromRule}
 		for line := range strings.Lines(hinttext.FormatRanges(f.cached.Ranges())) {
-			hints = append(hints, control.Hint{Name: "range", Value: strings.TrimSpace(line), Source: source[f.hints.ownRanges]})
+			hints = append(hints, control.Hint{Name: "range", Value: strings.TrimSpace(line), Source: source[f.ownRanges]})
 		}
-		if f.hints.advice.Kind != hint.NoAdvice {
-			hints = append(hints, control.Hint{Name: "advice", Value: f.hints.advice.String(), Source: source[f.hints.ownAdvice]})
+		if f.advice.Kind != hint.NoAdvice {
+			hints = append(hints, control.Hint{Name: "advice", Value: f.advice.String(), Source: source[f.ownAdvice]})
 		}
 		return nil
 	})

@@ -1,4 +1,4 @@
-package fusefs
+package hints
 
 import (
 	"errors"
@@ -7,7 +7,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/hinttext"
-	"github.com/dbcachefs/dbcachefs/internal/replace"
+	"github.com/dbcachefs/dbcachefs/policy"
 )
 
 // This file stores kept hints, as attributes of the same name on the backing
@@ -19,20 +19,19 @@ type keptHints struct {
 	volatile bool // the backing filesystem has no attributes
 }
 
-// keptOn reads a node's hints once. fs.names must not be held.
-func (fs *fileSystem) keptOn(n *node) (*keptHints, error) {
-	if kept := n.hints.Load(); kept != nil {
+// keptOn reads a node's hints once. The lock on names must not be held.
+func (m *Manager) keptOn(n Node) (*keptHints, error) {
+	if kept := n.Kept().current.Load(); kept != nil {
 		return kept, nil
 	}
 	kept := new(keptHints)
-	err := fs.with(n, func(fd int) error {
-		path := backing.Path(fd)
+	err := n.WithBackingPath(func(path string) error {
 		if size, err := unix.Listxattr(path, nil); err == nil && size == 0 {
 			return nil
 		}
 		for key := range kept.settings {
 			var err error
-			if kept.settings[key], err = fs.readKept(n, path, hinttext.Key(key)); err != nil {
+			if kept.settings[key], err = m.readKept(n, path, hinttext.Key(key)); err != nil {
 				return err
 			}
 		}
@@ -44,12 +43,12 @@ func (fs *fileSystem) keptOn(n *node) (*keptHints, error) {
 	if err != nil {
 		return nil, err
 	}
-	n.hints.CompareAndSwap(nil, kept) // a change that came first is newer
-	return n.hints.Load(), nil
+	n.Kept().current.CompareAndSwap(nil, kept) // a change that came first is newer
+	return n.Kept().current.Load(), nil
 }
 
 // readKept checks the value, as anything may have been stored while unmounted.
-func (fs *fileSystem) readKept(n *node, path string, key hinttext.Key) (string, error) {
+func (m *Manager) readKept(n Node, path string, key hinttext.Key) (string, error) {
 	var text [256]byte
 	size, err := unix.Getxattr(path, nameOf(key), text[:])
 	switch {
@@ -60,9 +59,9 @@ func (fs *fileSystem) readKept(n *node, path string, key hinttext.Key) (string, 
 	case err != nil:
 		return "", err
 	}
-	value, err := key.Canonical(string(text[:size]), replace.Policies())
+	value, err := key.Canonical(string(text[:size]), policy.Names())
 	if err != nil {
-		_ = fs.refuse(n, nameOf(key), err)
+		_ = m.refuse(n, nameOf(key), err)
 		return "", nil
 	}
 	return value, nil
@@ -70,10 +69,10 @@ func (fs *fileSystem) readKept(n *node, path string, key hinttext.Key) (string, 
 
 // changeKept sets a hint to a canonical value, or removes it given "". The flags
 // are those of setxattr(2).
-func (fs *fileSystem) changeKept(user backing.User, n *node, key hinttext.Key, value string, flags int) error {
-	fs.hints.changing.Lock()
-	defer fs.hints.changing.Unlock()
-	old, err := fs.keptOn(n)
+func (m *Manager) changeKept(user backing.User, n Node, key hinttext.Key, value string, flags int) error {
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	old, err := m.keptOn(n)
 	if err != nil {
 		return err
 	}
@@ -81,45 +80,45 @@ func (fs *fileSystem) changeKept(user backing.User, n *node, key hinttext.Key, v
 	kept.settings[key] = value
 	mayPin := key == hinttext.Pin && (value == "1" || value == "" && old.settings[key] == "0")
 	if mayPin {
-		if err := fs.checkPins(n, kept.settings); err != nil {
-			return fs.refuse(n, nameOf(key), err)
+		if err := m.checkPins(n, kept.settings); err != nil {
+			return m.refuse(n, nameOf(key), err)
 		}
 	}
 
-	err = fs.changeXattr(user, n, nameOf(key), func(path string) error {
+	err = n.ChangeXattr(user, nameOf(key), func(path string) error {
 		if value == "" {
 			return unix.Removexattr(path, nameOf(key))
 		}
 		return unix.Setxattr(path, nameOf(key), []byte(value), flags)
 	})
 	if kept.volatile = errors.Is(err, unix.EOPNOTSUPP); kept.volatile {
-		err = fs.allowVolatile(old.settings[key] != "", flags)
+		err = m.allowVolatile(old.settings[key] != "", flags)
 	}
 	if err != nil {
 		return err
 	}
-	n.mu.Lock()
-	n.hints.Store(&kept)
-	fs.retainLocked(n)
-	n.mu.Unlock()
+	n.Lock()
+	n.Kept().current.Store(&kept)
+	retainLocked(n)
+	n.Unlock()
 
-	fs.refreshBelow(n)
+	m.Refresh(n)
 	if mayPin {
-		fs.claimPins(n, kept.settings)
+		m.claimPins(n, kept.settings)
 	}
 	return nil
 }
 
 // allowVolatile answers in place of a filesystem without attributes.
-func (fs *fileSystem) allowVolatile(exists bool, flags int) error {
+func (m *Manager) allowVolatile(exists bool, flags int) error {
 	switch {
 	case exists && flags&unix.XATTR_CREATE != 0:
 		return unix.EEXIST
 	case !exists && flags&unix.XATTR_REPLACE != 0:
 		return unix.ENODATA
 	}
-	fs.hints.warnVolatile.Do(func() {
-		fs.log.Warn("the backing filesystem has no extended attributes, so hints last only until unmount; put lasting ones in --config")
+	m.warnVolatile.Do(func() {
+		m.log.Warn("the backing filesystem has no extended attributes, so hints last only until unmount; put lasting ones in --config")
 	})
 	return nil
 }

@@ -1,4 +1,4 @@
-package fusefs
+package hints
 
 import (
 	"context"
@@ -24,7 +24,7 @@ const (
 
 // load is a part of a file that waits to be read, or is being read.
 type load struct {
-	node   *node
+	node   Node
 	span   hint.Span
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -42,7 +42,7 @@ type loadQueue struct {
 	stopped bool
 }
 
-func (q *loadQueue) add(n *node, span hint.Span, run func(context.Context)) {
+func (q *loadQueue) add(n Node, span hint.Span, run func(context.Context)) {
 	l := &load{node: n, span: span, run: run}
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	q.mu.Lock()
@@ -80,7 +80,7 @@ func (q *loadQueue) length() int {
 }
 
 // cancel ends the loads of a node that lie within the span.
-func (q *loadQueue) cancel(n *node, span hint.Span) {
+func (q *loadQueue) cancel(n Node, span hint.Span) {
 	q.cancelIf(func(l *load) bool { return l.node == n && span.Start <= l.span.Start && l.span.End <= span.End })
 }
 
@@ -105,10 +105,10 @@ func (q *loadQueue) stop() {
 }
 
 // enqueue holds the node until the load has ended or was cancelled.
-func (fs *fileSystem) enqueue(q *loadQueue, n *node, span hint.Span, run func(context.Context)) {
-	if held, err := fs.nodes.hold(n.identity, link{}); err == nil {
+func (q *loadQueue) enqueue(n Node, span hint.Span, run func(context.Context)) {
+	if held, err := n.Hold(); err == nil {
 		q.add(n, span, func(ctx context.Context) {
-			defer fs.forget(held, 1)
+			defer held.Forget()
 			if ctx.Err() == nil {
 				run(ctx)
 			}
@@ -116,43 +116,44 @@ func (fs *fileSystem) enqueue(q *loadQueue, n *node, span hint.Span, run func(co
 	}
 }
 
-func (fs *fileSystem) loadSpans(ctx context.Context, n *node, spans ...hint.Span) {
-	f, err := fs.acquire(n, false)
-	if err != nil {
-		return // the file has gone, or a request will meet the same error
-	}
-	defer fs.release(f)
-	for i := 0; i < len(spans) && err == nil; i++ {
-		err = f.cached.Load(ctx, spans[i])
-	}
-	if err != nil && !errors.Is(err, context.Canceled) {
-		fs.log.Warn("a hinted file was not loaded", "file", f.String(), "error", err)
-	}
-}
-
-func (fs *fileSystem) loadWanted(f *file, span hint.Span) error {
-	if fs.hints.wanted.length() >= maxWanted {
-		return fmt.Errorf("%d willneed hints are waiting already: %w", maxWanted, unix.ENOSPC)
-	}
-	fs.enqueue(&fs.hints.wanted, f.node, span, func(ctx context.Context) { fs.loadSpans(ctx, f.node, span) })
-	return nil
-}
-
-// loadPins loads what is pinned by the time that its turn comes. It needs node.mu.
-func (fs *fileSystem) loadPins(f *file) {
-	if f.hints.pinsQueued || len(pinnedSpans(f)) == 0 || f.cached.Size() == 0 {
-		return
-	}
-	f.hints.pinsQueued = true
-	fs.enqueue(&fs.hints.pins, f.node, hint.Whole, func(ctx context.Context) {
-		f.node.mu.Lock()
-		f.hints.pinsQueued = false
-		f.node.mu.Unlock()
-		fs.loadSpans(ctx, f.node, pinnedSpans(f)...)
+func (m *Manager) loadSpans(ctx context.Context, n Node, spans ...hint.Span) {
+	_ = n.WithFile(func(f *File) (err error) { // the file may have gone, or a request will meet the same error
+		for i := 0; i < len(spans) && err == nil; i++ {
+			err = f.cached.Load(ctx, spans[i])
+		}
+		if err != nil && !errors.Is(err, context.Canceled) {
+			m.log.Warn("a hinted file was not loaded", "file", f.name.String(), "error", err)
+		}
+		return nil
 	})
 }
 
-func pinnedSpans(f *file) (spans []hint.Span) {
+// CancelWanted ends the loads that willneed has started for a node.
+func (m *Manager) CancelWanted(n Node) { m.wanted.cancel(n, hint.Whole) }
+
+func (m *Manager) loadWanted(f *File, span hint.Span) error {
+	if m.wanted.length() >= maxWanted {
+		return fmt.Errorf("%d willneed hints are waiting already: %w", maxWanted, unix.ENOSPC)
+	}
+	m.wanted.enqueue(f.node, span, func(ctx context.Context) { m.loadSpans(ctx, f.node, span) })
+	return nil
+}
+
+// LoadPins loads what is pinned by the time that its turn comes. It needs the node's lock.
+func (m *Manager) LoadPins(f *File) {
+	if f.pinsQueued || len(pinnedSpans(f)) == 0 || f.cached.Size() == 0 {
+		return
+	}
+	f.pinsQueued = true
+	m.pins.enqueue(f.node, hint.Whole, func(ctx context.Context) {
+		f.node.Lock()
+		f.pinsQueued = false
+		f.node.Unlock()
+		m.loadSpans(ctx, f.node, pinnedSpans(f)...)
+	})
+}
+
+func pinnedSpans(f *File) (spans []hint.Span) {
 	if f.cached.Hints().Pin {
 		return []hint.Span{hint.Whole}
 	}

@@ -1,34 +1,13 @@
 package fusefs
 
 import (
-	"cmp"
 	"errors"
-	"strings"
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/internal/control"
 )
-
-// A refusal is an errno with its reason. The kernel passes on only the errno, so
-// the command asks for the reason afterwards.
-type refusal struct {
-	reason error
-	errno  unix.Errno
-}
-
-// refused gives a reason the errno that it wraps, or else EINVAL.
-func refused(reason error) refusal {
-	errno, _ := errors.AsType[unix.Errno](reason)
-	return refusal{reason, cmp.Or(errno, unix.EINVAL)}
-}
-
-// Error leaves the errno's text out: "no space left on device" misleads about a pin.
-func (r refusal) Error() string {
-	return strings.TrimSuffix(r.reason.Error(), ": "+r.errno.Error())
-}
-
-func (r refusal) Unwrap() error { return r.errno }
 
 // maxRemarks is far more than the commands that run at one time.
 const maxRemarks = 64
@@ -55,7 +34,7 @@ func askerOf(in *fuse.InHeader) asker { return asker{in.NodeId, in.Uid, in.Pid} 
 
 // answer keeps the reason of a refusal, or else the warning, and returns the status.
 func (r *remarks) answer(in *fuse.InHeader, warning string, err error) fuse.Status {
-	if why, isRefusal := errors.AsType[refusal](err); isRefusal {
+	if why, isRefusal := errors.AsType[control.Refusal](err); isRefusal {
 		warning = why.Error()
 	}
 	r.take(in) // an earlier one must not pass for this one
