@@ -32,20 +32,20 @@ const kernelCacheTime = time.Second
 // stops asking and does the work itself.
 type fileSystem struct {
 	fuse.RawFileSystem
-	log     *slog.Logger
-	root    int    // the backing directory, opened before it may be covered
-	device  uint64 // the mount's own
-	conn    *fuseloop.Conn
-	pool    *cache.Pool
-	clients *clients.Server
-	sampler *sample.Sampler
-	trace   *trace.Writer // nil unless asked for
-	desk    control.Desk
-	remarks remarks
-	viewing sync.Mutex // held while a thread has a viewer's ids; it comes before all other locks
-	hints   hints.Manager
-	sizing  sizing
-	latency latencies
+	log       *slog.Logger
+	root      int    // the backing directory, opened before it may be covered
+	device    uint64 // the mount's own
+	conn      *fuseloop.Conn
+	pool      *cache.Pool
+	clients   *clients.Server
+	sampler   *sample.Sampler
+	trace     *trace.Writer // nil unless asked for
+	responder control.Responder
+	remarks   remarks
+	viewing   sync.Mutex // held while a thread has a viewer's ids; it comes before all other locks
+	hints     hints.Manager
+	sizing    sizing
+	latency   latencies
 
 	handlesIssued atomic.Uint64
 

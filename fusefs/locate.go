@@ -34,13 +34,13 @@ func (t *nodeTable) paths(n *node) []string {
 	return paths
 }
 
-func (t *nodeTable) dupAnchor(n *node) (int, error) {
+func (t *nodeTable) dupOrphanFD(n *node) (int, error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	if n.anchor < 0 {
+	if n.orphanFD < 0 {
 		return -1, unix.ESTALE
 	}
-	return backing.Dup(n.anchor)
+	return backing.Dup(n.orphanFD)
 }
 
 // locateByName returns a new descriptor of a node; fs.names must be held. If the
@@ -59,7 +59,7 @@ func (fs *fileSystem) locateByName(n *node) (int, error) {
 		}
 		backing.Close(fd)
 	}
-	return fs.nodes.dupAnchor(n)
+	return fs.nodes.dupOrphanFD(n)
 }
 
 // locate is locateByName, but does without names if the file is open.

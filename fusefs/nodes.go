@@ -30,7 +30,7 @@ type node struct {
 	links    []link // the names seen, latest first
 	lookups  uint64 // references that the kernel or a walk holds
 	children int    // links that have this node as their parent
-	anchor   int    // a descriptor that stands in for a lost name, or -1
+	orphanFD int    // a descriptor that stands in for a lost name, or -1
 	kept     bool   // has hints that exist only in memory
 }
 
@@ -44,18 +44,18 @@ type link struct {
 type nodeTable struct {
 	root *node
 
-	mu      sync.RWMutex
-	issued  uint64
-	byID    map[uint64]*node
-	byInode map[backing.Inode]*node
-	files   map[*file]struct{}
-	sweepAt int // the number of files at which to look for empty ones
-	anchors int
-	spent   []int // anchors to close after unlocking: that may delete a large file
+	mu        sync.RWMutex
+	issued    uint64
+	byID      map[uint64]*node
+	byInode   map[backing.Inode]*node
+	files     map[*file]struct{}
+	sweepAt   int // the number of files at which to look for empty ones
+	orphanFDs int
+	toClose   []int // descriptors to close after unlocking: that may delete a large file
 }
 
 func (t *nodeTable) init(root backing.Identity) {
-	t.root = &node{id: fuse.FUSE_ROOT_ID, identity: root, anchor: -1, lookups: 1 << 62}
+	t.root = &node{id: fuse.FUSE_ROOT_ID, identity: root, orphanFD: -1, lookups: 1 << 62}
 	t.issued = t.root.id
 	t.byID = map[uint64]*node{t.root.id: t.root, fuseloop.RootAlias: t.root}
 	t.byInode = map[backing.Inode]*node{root.Inode: t.root}
@@ -66,29 +66,29 @@ func (t *nodeTable) close() {
 	t.mu.Lock()
 	defer t.unlock()
 	for _, n := range t.byID {
-		t.weighAnchor(n)
+		t.releaseOrphanFD(n)
 	}
 	clear(t.files)
 }
 
 func (t *nodeTable) unlock() {
-	spent := t.spent
-	t.spent = nil
+	toClose := t.toClose
+	t.toClose = nil
 	t.mu.Unlock()
-	if spent == nil {
+	if toClose == nil {
 		return
 	}
-	for _, fd := range spent {
+	for _, fd := range toClose {
 		backing.Close(fd)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.anchors -= len(spent)
+	t.orphanFDs -= len(toClose)
 }
 
-func (t *nodeTable) weighAnchor(n *node) {
-	if n.anchor >= 0 {
-		t.spent, n.anchor = append(t.spent, n.anchor), -1
+func (t *nodeTable) releaseOrphanFD(n *node) {
+	if n.orphanFD >= 0 {
+		t.toClose, n.orphanFD = append(t.toClose, n.orphanFD), -1
 	}
 }
 
@@ -122,7 +122,7 @@ func (t *nodeTable) hold(identity backing.Identity, name link) (*node, error) {
 	n := t.byInode[identity.Inode]
 	if n == nil || n.identity != identity {
 		t.issued++
-		n = &node{id: t.issued, identity: identity, anchor: -1}
+		n = &node{id: t.issued, identity: identity, orphanFD: -1}
 		t.byID[n.id], t.byInode[identity.Inode] = n, n
 	}
 	if name.parent != nil {
@@ -150,7 +150,7 @@ func (t *nodeTable) addLink(n *node, name link) {
 	name.parent.children++
 	t.dropLinks(n, func(l link) bool { return l == name || n.identity.Type == unix.S_IFDIR })
 	n.links = slices.Insert(n.links, 0, name)
-	t.weighAnchor(n)
+	t.releaseOrphanFD(n)
 }
 
 func (t *nodeTable) dropLinks(n *node, drop func(link) bool) {
@@ -179,11 +179,11 @@ func (t *nodeTable) unlink(n *node, name link, fd int) {
 	t.mu.Lock()
 	defer t.unlock()
 	t.dropLinks(n, func(l link) bool { return l == name })
-	t.anchors++
-	if n.anchor < 0 && t.byID[n.id] == n && len(n.links) == 0 {
-		n.anchor = fd
+	t.orphanFDs++
+	if n.orphanFD < 0 && t.byID[n.id] == n && len(n.links) == 0 {
+		n.orphanFD = fd
 	} else {
-		t.spent = append(t.spent, fd)
+		t.toClose = append(t.toClose, fd)
 	}
 	t.collect(n)
 }
@@ -214,7 +214,7 @@ func (t *nodeTable) collect(n *node) {
 	if t.byInode[n.identity.Inode] == n {
 		delete(t.byInode, n.identity.Inode)
 	}
-	t.weighAnchor(n)
+	t.releaseOrphanFD(n)
 	t.dropLinks(n, func(link) bool { return true })
 }
 
@@ -227,10 +227,10 @@ func (t *nodeTable) standing(n *node) standing {
 	return standing{held: n.lookups > 0, named: len(n.links) > 0, kept: n.kept}
 }
 
-func (t *nodeTable) hasAnchors() bool {
+func (t *nodeTable) hasOrphanFDs() bool {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	return t.anchors > 0
+	return t.orphanFDs > 0
 }
 
 // attach gives a node its file. It fails if the node has been collected: a second

@@ -28,13 +28,13 @@ func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(er
 // has returned. No lock may be held.
 func (fs *fileSystem) retryWhenFull(op func() error) error {
 	const pause, pauses = 5 * time.Millisecond, 20
-	hopeful := fs.nodes.hasAnchors() || backing.AnySurplus()
+	hopeful := fs.nodes.hasOrphanFDs() || backing.AnySurplus()
 	err := op()
 	if !isFull(err) || !hopeful && !backing.AnySurplus() {
 		return err
 	}
 	fs.trimAll()
-	for i := 0; i < pauses && fs.nodes.hasAnchors(); i++ {
+	for i := 0; i < pauses && fs.nodes.hasOrphanFDs(); i++ {
 		time.Sleep(pause)
 	}
 	return op()

@@ -36,7 +36,7 @@ func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string
 	case name == xattr.CacheSize && n == fs.nodes.root:
 		value = fs.cacheSize()
 	case strings.HasPrefix(name, control.Prefix):
-		value, err = fs.desk.Answer(name, in.Uid, func(topic control.Topic) ([]byte, error) { return fs.answer(topic, in) })
+		value, err = fs.responder.Answer(name, in.Uid, func(topic control.Topic) ([]byte, error) { return fs.answer(topic, in) })
 	default:
 		value, err = fs.hints.Get(hintNode{fs, n}, name)
 	}

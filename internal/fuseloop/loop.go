@@ -23,7 +23,7 @@ const (
 )
 
 // loop shares a connection among workers. A worker is active (reading, or
-// answering from memory), away (in a request that waits), or asleep at the bell,
+// answering from memory), away (in a request that waits), or asleep on the waker,
 // which is armed only while too few are active. So a hit wakes no second worker,
 // and a miss wakes one only if another request arrives during it.
 //
@@ -38,7 +38,7 @@ type loop struct {
 	running    crash.Group
 
 	mu                        sync.Mutex
-	bell                      bell
+	waker                     waker
 	workers, active, sleepers int
 	polling                   bool // the connection has O_NONBLOCK
 	lastCaller                uint32
@@ -56,20 +56,20 @@ func (c *Conn) startLoop(h Handler, options *fuse.MountOptions) (uint64, error) 
 	if err != nil {
 		return 0, fmt.Errorf("FUSE handshake: %w", err)
 	}
-	if l.bell, err = newBell(c.fd); err != nil {
+	if l.waker, err = newWaker(c.fd); err != nil {
 		return 0, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err := l.addSleeper(); err != nil {
-		l.bell.close()
+		l.waker.close()
 		return 0, err
 	}
-	l.bell.arm(true)
+	l.waker.arm(true)
 	go func() {
 		defer crash.Guard()
 		l.running.Wait()
-		l.bell.close()
+		l.waker.close()
 		close(c.done)
 	}()
 	return offered, nil
@@ -92,22 +92,22 @@ func (l *loop) addSleeper() error {
 	return nil
 }
 
-// callSleeper has the next request wake a worker.
-func (l *loop) callSleeper() {
+// wakeOnRequest has the next request wake a worker.
+func (l *loop) wakeOnRequest() {
 	if l.sleepers == 0 && l.workers < maxWorkers {
 		_ = l.addSleeper() // without memory for one, requests wait for a worker to return
 	}
-	l.bell.arm(true)
+	l.waker.arm(true)
 }
 
-// sleep makes a sleeper active once it is called.
+// sleep makes a sleeper active once it is woken.
 func (l *loop) sleep() {
-	l.bell.await()
+	l.waker.await()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.sleepers--
 	l.active++
-	l.bell.unsure = true
+	l.waker.unsure = true
 }
 
 // rest makes a sleeper of a worker that has stopped serving, or reports that it
@@ -116,7 +116,7 @@ func (l *loop) rest(connected bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !connected { // each worker that ends wakes the next
-		l.bell.arm(true)
+		l.waker.arm(true)
 	}
 	if !connected || l.sleepers >= maxSleepers {
 		l.workers--
@@ -131,7 +131,7 @@ func (l *loop) goAway() {
 	defer l.mu.Unlock()
 	l.sinceAway = 0
 	if l.active--; l.active == 0 {
-		l.callSleeper()
+		l.wakeOnRequest()
 	}
 }
 
@@ -150,7 +150,7 @@ func (l *loop) answered(caller uint32, wasAway bool) bool {
 	allowed := wanted
 	if l.sameCaller == streak {
 		wanted, allowed = 1, 1
-	} else if l.sinceAway < streak { // a spare reader saves ringing the bell
+	} else if l.sinceAway < streak { // a spare reader saves a wake-up
 		allowed = max(2, l.processors)
 	}
 	if l.active > allowed {
@@ -159,9 +159,9 @@ func (l *loop) answered(caller uint32, wasAway bool) bool {
 	}
 	l.setPolling(l.sameCaller == streak && l.processors > 1)
 	if l.active < wanted {
-		l.callSleeper()
+		l.wakeOnRequest()
 	} else {
-		l.bell.arm(false)
+		l.waker.arm(false)
 	}
 	return true
 }

@@ -18,8 +18,8 @@ const (
 	// A passing stat or statfs makes a mount busy for a moment.
 	busyRetries = 10
 	busyPause   = 20 * time.Millisecond
-	// lingerPatience covers namespaces that copied the mount and are about to end.
-	lingerPatience = 5 * time.Second
+	// namespaceTimeout covers namespaces that copied the mount and are about to end.
+	namespaceTimeout = 5 * time.Second
 )
 
 // ErrMountedElsewhere means that a bind mount or another mount namespace keeps
@@ -48,7 +48,7 @@ func (m Mount) Shutdown(daemonPID int) error {
 	if err := m.detachWhenIdle(); err != nil {
 		return err
 	}
-	if m.hasAnotherName() || watching && !readable(watch, lingerPatience) {
+	if m.hasAnotherName() || watching && !readable(watch, namespaceTimeout) {
 		if remnants := m.Remnants(); remnants != "" {
 			return fmt.Errorf("%w: %s", ErrMountedElsewhere, remnants)
 		}
@@ -102,7 +102,7 @@ func openDaemon(pid int) (int, error) {
 
 // WarnIfKept is for the daemon, which should end soon after its mount is detached.
 func (m Mount) WarnIfKept(log *slog.Logger) {
-	time.Sleep(lingerPatience)
+	time.Sleep(namespaceTimeout)
 	if remnants := m.Remnants(); remnants != "" {
 		log.Warn("the mount is detached, but the daemon keeps serving", "reason", remnants)
 	}
@@ -130,9 +130,9 @@ func (m Mount) detachWhenIdle() error {
 	return fmt.Errorf("%s is busy and stays mounted; stop what uses it, then unmount again", m.Mountpoint)
 }
 
-func readable(fd int, patience time.Duration) bool {
+func readable(fd int, timeout time.Duration) bool {
 	for {
-		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, int(patience.Milliseconds()))
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, int(timeout.Milliseconds()))
 		if !errors.Is(err, unix.EINTR) {
 			return n > 0
 		}

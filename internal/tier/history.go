@@ -1,9 +1,9 @@
 package tier
 
 const (
-	// patience is how many pages in a row may fail to compress before a file's
+	// toleratedFailures is how many pages in a row may fail to compress before a file's
 	// pages start to be passed over.
-	patience = 4
+	toleratedFailures = 4
 	// maxBackoff makes a file that never compresses cost one try in 1,024 pages.
 	maxBackoff = 10
 )
@@ -21,8 +21,8 @@ func (h *History) Note(compressed bool) {
 		*h = History{}
 		return
 	}
-	if h.failures = min(h.failures+1, patience+maxBackoff); h.failures > patience {
-		h.skips = 1 << (h.failures - patience)
+	if h.failures = min(h.failures+1, toleratedFailures+maxBackoff); h.failures > toleratedFailures {
+		h.skips = 1 << (h.failures - toleratedFailures)
 	}
 }
 

@@ -16,8 +16,8 @@ import (
 
 // This file passes descriptors to clients, which FUSE cannot do.
 
-// patience is how long a client may take to send its request.
-const patience = 10 * time.Second
+// requestTimeout is how long a client may take to send its request.
+const requestTimeout = 10 * time.Second
 
 func (s *Server) accept() {
 	for {
@@ -48,7 +48,7 @@ func peerOf(conn *net.UnixConn) (peer *unix.Ucred, err error) {
 
 func (s *Server) answer(conn *net.UnixConn, peer *unix.Ucred) {
 	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = conn.SetDeadline(time.Now().Add(requestTimeout))
 	var request shared.Request
 	message := make([]byte, unsafe.Sizeof(request))
 	n, _ := conn.Read(message)

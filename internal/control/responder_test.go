@@ -11,10 +11,10 @@ func TestLongAnswerComesInPartsToItsAskerOnly(t *testing.T) {
 	const asker, stranger = 1000, 1001
 	want := bytes.Repeat([]byte("0123456"), maxValue/2)
 	produce := func(Topic) ([]byte, error) { return want, nil }
-	var desk Desk
+	var responder Responder
 	var got []byte
 	for name := Prefix + string(TopicFiles); ; {
-		part, err := desk.Answer(name, asker, produce)
+		part, err := responder.Answer(name, asker, produce)
 		if err != nil || len(part) > maxValue {
 			t.Fatalf("a part of %d bytes: %v", len(part), err)
 		}
@@ -24,23 +24,23 @@ func TestLongAnswerComesInPartsToItsAskerOnly(t *testing.T) {
 			break
 		}
 		name = fmt.Sprint(Prefix, ticket)
-		if _, err := desk.Answer(name, stranger, produce); err == nil {
+		if _, err := responder.Answer(name, stranger, produce); err == nil {
 			t.Fatal("another user fetched a part")
 		}
 	}
-	if !bytes.Equal(got, want) || len(desk.pending) > 0 {
-		t.Errorf("got %d bytes of %d, and %d parts are left", len(got), len(want), len(desk.pending))
+	if !bytes.Equal(got, want) || len(responder.pending) > 0 {
+		t.Errorf("got %d bytes of %d, and %d parts are left", len(got), len(want), len(responder.pending))
 	}
 }
 
 func TestUnfetchedAnswersAreBoundedForEachUser(t *testing.T) {
-	var desk Desk
+	var responder Responder
 	for i := range 10 * maxPending {
-		if _, err := desk.Answer(Prefix+string(TopicFiles), uint32(i%2), func(Topic) ([]byte, error) { return make([]byte, maxValue), nil }); err != nil {
+		if _, err := responder.Answer(Prefix+string(TopicFiles), uint32(i%2), func(Topic) ([]byte, error) { return make([]byte, maxValue), nil }); err != nil {
 			t.Fatal(err)
 		}
 	}
-	if len(desk.pending) != 2*maxPending {
-		t.Errorf("%d answers wait, want %d for each of two users", len(desk.pending), maxPending)
+	if len(responder.pending) != 2*maxPending {
+		t.Errorf("%d answers wait, want %d for each of two users", len(responder.pending), maxPending)
 	}
 }
