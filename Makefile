@@ -38,7 +38,7 @@ run: build ## mount ./data (or DIR=) in the background, with the mount flags in 
 test: ## run the unit, race and integration tests; as root, to skip none
 	@scripts/need-packages $(TEST_PACKAGES)
 	$(GO) test $$($(GO) list ./... | grep -v '/integration$$')
-	$(GO) test -race -tags invariants ./cache/...
+	$(GO) test -race -tags invariants $$($(GO) list ./cache/... | grep -Ev '/(btree|replace|tier)$$')
 	$(GO) test -count=1 -timeout=20m ./integration
 
 lint: ## check the formatting, and run golangci-lint and clang-tidy

@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/replace"
 )
 
 func TestHitAllocatesNothing(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"math"
 	"math/bits"
 
-	"github.com/dbcachefs/dbcachefs/internal/replace"
+	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 )
 
 const (

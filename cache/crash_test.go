@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/cache/internal/memstore"
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/memstore"
 )
 
 // promise is what a power cut may leave of a file: each byte has the value that

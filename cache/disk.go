@@ -7,7 +7,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 // This file keeps the disk cache in step with the stores. The disk mirrors a

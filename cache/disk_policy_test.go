@@ -7,7 +7,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/sim"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 )
 
 const (

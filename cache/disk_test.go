@@ -15,8 +15,8 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
+	"github.com/dbcachefs/dbcachefs/cache/internal/memstore"
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/memstore"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 

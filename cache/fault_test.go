@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/cache/internal/memstore"
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/memstore"
 )
 
 const (

@@ -5,9 +5,9 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 

@@ -1,8 +1,8 @@
 package cache
 
 import (
+	"github.com/dbcachefs/dbcachefs/cache/internal/btree"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
-	"github.com/dbcachefs/dbcachefs/internal/btree"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 

@@ -13,10 +13,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/cache/internal/memstore"
+	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/memstore"
-	"github.com/dbcachefs/dbcachefs/internal/replace"
 )
 
 // This file is the stream of operations that the model, crash and fault tests share.

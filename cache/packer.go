@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+	"github.com/dbcachefs/dbcachefs/cache/internal/tier"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/tier"
 )
 
 // This file moves pages between frames and the compressed tier. Replacement

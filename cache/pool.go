@@ -6,11 +6,11 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/btree"
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
-	"github.com/dbcachefs/dbcachefs/internal/btree"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
-	"github.com/dbcachefs/dbcachefs/internal/replace"
+	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 

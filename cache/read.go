@@ -5,8 +5,8 @@ import (
 	"syscall"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/replace"
 )
 
 // Read returns up to n bytes at off, fewer at the end of the file, as slices of

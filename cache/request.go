@@ -4,7 +4,7 @@ import (
 	"sync"
 	"unsafe"
 
-	"github.com/dbcachefs/dbcachefs/internal/replace"
+	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 )
 
 // Request carries one read or write at a time. Reusing one saves every

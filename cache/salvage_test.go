@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/dbcachefs/dbcachefs/internal/memstore"
+	"github.com/dbcachefs/dbcachefs/cache/internal/memstore"
 )
 
 type panickingStore struct{ Store }

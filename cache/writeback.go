@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // parallelWrites is the queue depth of one write-back. A network volume takes a

@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 

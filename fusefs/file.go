@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // closeRetry is the pause between attempts to close a file that cannot be flushed.

@@ -14,14 +14,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/clients"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
-	"github.com/dbcachefs/dbcachefs/internal/pagesize"
-	"github.com/dbcachefs/dbcachefs/internal/sample"
-	"github.com/dbcachefs/dbcachefs/internal/trace"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/pagesize"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
+	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
 // kernelCacheTime is how long the kernel trusts a name, its absence, or a file's
@@ -35,7 +35,7 @@ type fileSystem struct {
 	log       *slog.Logger
 	root      int    // the backing directory, opened before it may be covered
 	device    uint64 // the mount's own
-	conn      *fuseloop.Conn
+	conn      *loop.Conn
 	pool      *cache.Pool
 	clients   *clients.Server
 	sampler   *sample.Sampler

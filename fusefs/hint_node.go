@@ -3,9 +3,9 @@ package fusefs
 import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // hintsMoved is called without locks after a node gained, lost or changed a name.

@@ -7,9 +7,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/latency"
 )
 
 func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.Status) {

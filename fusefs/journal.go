@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 )
 
 // SQLite commits by deleting its rollback journal. With synchronous=EXTRA it then

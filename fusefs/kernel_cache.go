@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // This file follows the pages that the kernel keeps of a file on the mount. It reads

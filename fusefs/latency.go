@@ -3,8 +3,8 @@ package fusefs
 import (
 	"math/bits"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/latency"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 

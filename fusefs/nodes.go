@@ -9,9 +9,9 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
 )
 
 // node is one inode of the backing directory, whatever its names.
@@ -57,7 +57,7 @@ type nodeTable struct {
 func (t *nodeTable) init(root backing.Identity) {
 	t.root = &node{id: fuse.FUSE_ROOT_ID, identity: root, orphanFD: -1, lookups: 1 << 62}
 	t.issued = t.root.id
-	t.byID = map[uint64]*node{t.root.id: t.root, fuseloop.RootAlias: t.root}
+	t.byID = map[uint64]*node{t.root.id: t.root, loop.RootAlias: t.root}
 	t.byInode = map[backing.Inode]*node{root.Inode: t.root}
 	t.files = map[*file]struct{}{}
 }

@@ -14,8 +14,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 

@@ -12,8 +12,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // This file decides which files a user may see in top and advise.

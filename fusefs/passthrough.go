@@ -1,7 +1,7 @@
 package fusefs
 
 import (
-	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 )
 
 // maxRemarks is far more than the commands that run at one time.

@@ -6,7 +6,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 )
 
 // This file moves and removes names.

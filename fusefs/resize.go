@@ -10,10 +10,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
-	"github.com/dbcachefs/dbcachefs/internal/memory"
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/memory"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 // This file changes the size of the cache: on request, and when memory runs short.

@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
-	"github.com/dbcachefs/dbcachefs/internal/fuseloop"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
@@ -80,30 +80,30 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 }
 
 func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
-	if err := mounting.CheckUnserved(fs.root, dir); err != nil {
+	if err := attach.CheckUnserved(fs.root, dir); err != nil {
 		return err
 	}
-	fd, err := mounting.Attach(dir, mountpoint, options)
+	fd, err := attach.Attach(dir, mountpoint, options)
 	if err != nil {
 		return err
 	}
 	if dir == mountpoint {
-		if err := mounting.CheckCovered(fs.root); err != nil {
+		if err := attach.CheckCovered(fs.root); err != nil {
 			_ = unix.Close(fd) // first, or whoever waits for the handshake would hold up the detach
-			return errors.Join(err, mounting.DetachLazily(mountpoint))
+			return errors.Join(err, attach.DetachLazily(mountpoint))
 		}
 	}
 	unix.Umask(0)
 	fs.device = inodeAt(unix.AT_FDCWD, mountpoint).Device
 	if err := fs.serve(fd, slices.Contains(options, "stock_loop")); err != nil {
-		return errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), mounting.DetachLazily(mountpoint))
+		return errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), attach.DetachLazily(mountpoint))
 	}
 	return nil
 }
 
 // serve takes over a descriptor of /dev/fuse.
 func (fs *fileSystem) serve(fd int, stockLoop bool) error {
-	fs.conn = fuseloop.New(fd, fs.device, fs.log)
+	fs.conn = loop.New(fd, fs.device, fs.log)
 	offered, err := fs.conn.Start(fs, fuse.MountOptions{
 		EnableAcl:                true,
 		DisableReadDirPlus:       true, // databases list directories without looking at each file
@@ -135,7 +135,7 @@ func (s *Server) Unmount() error {
 	if err := s.fs.syncAll(); err != nil {
 		return err
 	}
-	return mounting.Detach(s.mountpoint)
+	return attach.Detach(s.mountpoint)
 }
 
 // Wait returns once the mount has gone, everything is on the device and the

@@ -7,8 +7,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // This file gives blocks back to the volume.

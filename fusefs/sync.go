@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // parallelSyncs is the number of files that syncAll works on at once.

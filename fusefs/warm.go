@@ -3,8 +3,8 @@ package fusefs
 import (
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/mount/warm"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/warm"
 )
 
 // keepWarm reloads and saves the hot pages until stop, which must come before

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 )
 
 const teamGroup = 60_100

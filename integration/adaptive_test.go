@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/sim"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 )
 
 const (

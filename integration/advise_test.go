@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/advise"
+	"github.com/dbcachefs/dbcachefs/internal/workload/advise"
 )
 
 func askAdvise(t *testing.T, args ...string) (r advise.Report) {

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/sim"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 )
 
 func TestDiskCacheIsShownAndSimulated(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 )
 
 // cutPower kills the daemon, lets the users of the mount go, drops all that the

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 )
 
 const cacheHint = "user.dbcachefs.cache"

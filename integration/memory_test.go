@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/memory"
+	"github.com/dbcachefs/dbcachefs/internal/process/memory"
 )
 
 func TestCacheSizeAsAShareOfTheCgroup(t *testing.T) {

@@ -17,10 +17,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/replace"
+	"github.com/dbcachefs/dbcachefs/policy"
 )
 
-var modelPolicies = replace.Policies()
+var modelPolicies = policy.Names()
 
 // modelRun makes the same random calls on a mount and on a plain directory.
 type modelRun struct {

@@ -12,7 +12,7 @@ import (
 
 func TestPanicSavesOtherFilesDirtyPages(t *testing.T) {
 	t.Parallel()
-	bug := plantedBug{pkg: "internal/backing", method: "File.ReadAt", statement: `if f.String() == "faulty" { panic("planted") }`}
+	bug := plantedBug{pkg: "fusefs/internal/backing", method: "File.ReadAt", statement: `if f.String() == "faulty" { panic("planted") }`}
 	binary := rig.Build(t, bug.overlay(t))
 	for name, c := range map[string]struct{ options, command string }{
 		"in a request":      {"rw", "cat faulty"},

@@ -53,7 +53,7 @@ var plantedBugs = []plantedBug{
 		"TestBackingFileChangedBehindTheMountIsNoticedAtOpen", "integration", "wrong bytes"},
 	{"fsync does nothing", "fusefs", "fileSystem.Fsync", "return fuse.OK",
 		"TestKillUnderSQLite", "integration", "acknowledged commits|malformed|integrity_check|no such table"},
-	{"the backing file is never synced", "internal/backing", "File.Sync", "return nil",
+	{"the backing file is never synced", "fusefs/internal/backing", "File.Sync", "return nil",
 		"TestEachWayOfSyncingSurvivesAPowerCut", "integration", "wrong bytes"},
 }
 

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/advise"
-	"github.com/dbcachefs/dbcachefs/internal/sim"
+	"github.com/dbcachefs/dbcachefs/internal/workload/advise"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 )
 
 func countsOfTrace(t *testing.T, path string) (counts sim.Counts) {

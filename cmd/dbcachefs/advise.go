@@ -12,15 +12,15 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/dbcachefs/dbcachefs/internal/advise"
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/memory"
-	"github.com/dbcachefs/dbcachefs/internal/progress"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/progress"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/process/memory"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/sample"
-	"github.com/dbcachefs/dbcachefs/internal/sim"
-	"github.com/dbcachefs/dbcachefs/internal/size"
-	"github.com/dbcachefs/dbcachefs/internal/trace"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
+	"github.com/dbcachefs/dbcachefs/internal/workload/advise"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
+	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
 // Limits of advise. Each size costs a replay.

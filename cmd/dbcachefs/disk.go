@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 // diskSettings are the flags of mount for the disk cache.
@@ -44,7 +44,7 @@ func (s *diskSettings) check(pageSize int, minCacheSize int64) error {
 
 // locate makes the directory absolute, and refuses one inside the mount. One that
 // cannot be reached is left for the cache to warn of.
-func (s *diskSettings) locate(mount mounting.Mount) error {
+func (s *diskSettings) locate(mount attach.Mount) error {
 	if s.dir == "" {
 		return nil
 	}

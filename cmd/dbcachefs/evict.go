@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 func evictCommand() command {

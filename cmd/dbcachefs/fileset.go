@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/spf13/pflag"
 
-	"github.com/dbcachefs/dbcachefs/internal/display"
 	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/text/display"
 )
 
 // onFileSets is the setup of a command that acts on each file of its operands.

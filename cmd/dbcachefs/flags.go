@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/dbcachefs/dbcachefs/internal/memory"
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/process/memory"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 // A sizeFlag is a flag such as --cache-size 512MiB.

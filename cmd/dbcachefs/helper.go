@@ -5,16 +5,16 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
 )
 
 // run picks the program by its name: mount(8) and umount(8) call it as their
 // helper, with flags of their own, and systemd as a generator.
 func run(name string, args []string) error {
 	switch {
-	case filepath.Base(name) == "mount."+mounting.FSType:
+	case filepath.Base(name) == "mount."+attach.FSType:
 		return mountHelper(args)
-	case filepath.Base(name) == "umount."+mounting.FSType:
+	case filepath.Base(name) == "umount."+attach.FSType:
 		return umountHelper(args)
 	case filepath.Base(name) == generatorName:
 		return generateUnits(args)
@@ -39,7 +39,7 @@ func mountHelper(args []string) error {
 	fake := flags.BoolP("fake", "f", false, "")
 	options := flags.StringP("options", "o", "", "")
 	if err := flags.Parse(args); err != nil || flags.NArg() != 2 {
-		return usagef("usage: mount -t %s [-o OPTIONS] DIR MOUNTPOINT", mounting.FSType)
+		return usagef("usage: mount -t %s [-o OPTIONS] DIR MOUNTPOINT", attach.FSType)
 	}
 	if *fake {
 		return nil
@@ -48,7 +48,7 @@ func mountHelper(args []string) error {
 	if err != nil || isDaemon() || *noMtab {
 		return err
 	}
-	if err := mounting.Register(flags.Arg(1), *options); err != nil {
+	if err := attach.Register(flags.Arg(1), *options); err != nil {
 		note("mounted, but umount may return before the flush, so use dbcachefs unmount: " + err.Error())
 	}
 	return nil

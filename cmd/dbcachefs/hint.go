@@ -13,9 +13,9 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/display"
-	"github.com/dbcachefs/dbcachefs/internal/hinttext"
+	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/text/display"
 	"github.com/dbcachefs/dbcachefs/xattr"
 )
 

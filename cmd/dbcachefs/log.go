@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/outfile"
+	"github.com/dbcachefs/dbcachefs/internal/text/outfile"
 )
 
 // A logOutput is where the log goes: standard error, or --log-file, or for a

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/dbcachefs/dbcachefs/internal/display"
+	"github.com/dbcachefs/dbcachefs/internal/text/display"
 )
 
 // commands are listed in this order by --help.

@@ -5,8 +5,8 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/dbcachefs/dbcachefs/internal/memory"
-	"github.com/dbcachefs/dbcachefs/internal/progress"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/progress"
+	"github.com/dbcachefs/dbcachefs/internal/process/memory"
 )
 
 // startMeter shows a long command's progress on standard error.

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/metrics"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/metrics"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 // The limits of the pool, checked here so that the message can name the flag.
@@ -134,7 +134,7 @@ func (s *mountSettings) check() error {
 	if err := s.disk.check(int(s.pageSize), int64(s.minCacheSize)); err != nil {
 		return err
 	}
-	if err := mounting.CheckOptions(s.options); err != nil {
+	if err := attach.CheckOptions(s.options); err != nil {
 		return usageError{err}
 	}
 	return nil

@@ -7,11 +7,11 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/memory"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/process/memory"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 	"github.com/dbcachefs/dbcachefs/xattr"
 )
 
@@ -34,7 +34,7 @@ func resize(mountpoint, text string) error {
 	if _, err := memory.ParseCacheSize(text); err != nil {
 		return usageError{err}
 	}
-	mount, err := mounting.LiveAt(mountpoint)
+	mount, err := attach.LiveAt(mountpoint)
 	if err != nil {
 		return err
 	}

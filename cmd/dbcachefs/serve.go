@@ -13,12 +13,12 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/metrics"
 	"github.com/dbcachefs/dbcachefs/fusefs"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
-	"github.com/dbcachefs/dbcachefs/internal/memory"
-	"github.com/dbcachefs/dbcachefs/internal/metrics"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
-	"github.com/dbcachefs/dbcachefs/internal/warm"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/mount/warm"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/memory"
 )
 
 // serve mounts dir, and returns once it is unmounted and flushed.
@@ -31,7 +31,7 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 	output := newLogOutput()
 	log := slog.New(slog.NewTextHandler(output, nil))
 	slog.SetDefault(log)
-	mount, release, err := mounting.Prepare(dir, mountpoint, log)
+	mount, release, err := attach.Prepare(dir, mountpoint, log)
 	if err != nil {
 		return err
 	}
@@ -89,7 +89,7 @@ func serve(s *mountSettings, dir, mountpoint string) error {
 
 // preparePaths makes the paths absolute, and keeps what the daemon writes away
 // from what it serves.
-func (s *mountSettings) preparePaths(mount mounting.Mount) (err error) {
+func (s *mountSettings) preparePaths(mount attach.Mount) (err error) {
 	for _, output := range []struct {
 		flag string
 		path *string
@@ -139,10 +139,10 @@ func stopSignals() <-chan os.Signal {
 	return signals
 }
 
-func unmountOn(signals <-chan os.Signal, server *fusefs.Server, mount mounting.Mount, log *slog.Logger) {
+func unmountOn(signals <-chan os.Signal, server *fusefs.Server, mount attach.Mount, log *slog.Logger) {
 	defer crash.Guard()
 	for range signals {
-		err := mounting.WhenIdle(server.Unmount)
+		err := attach.WhenIdle(server.Unmount)
 		switch {
 		case err == nil:
 			mount.WarnIfKept(log)

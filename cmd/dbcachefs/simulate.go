@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/progress"
-	"github.com/dbcachefs/dbcachefs/internal/sim"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/progress"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 )
 
 func simulateCommand() command {

@@ -4,9 +4,9 @@ import (
 	"fmt"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/memory"
-	"github.com/dbcachefs/dbcachefs/internal/progress"
-	"github.com/dbcachefs/dbcachefs/internal/sim"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/progress"
+	"github.com/dbcachefs/dbcachefs/internal/process/memory"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 )
 
 const (

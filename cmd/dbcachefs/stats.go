@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/display"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/top"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/top"
+	"github.com/dbcachefs/dbcachefs/internal/text/display"
 	"github.com/dbcachefs/dbcachefs/xattr"
 )
 

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/dbcachefs/dbcachefs/internal/display"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
-	"github.com/dbcachefs/dbcachefs/internal/postgres"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/postgres"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/text/display"
 )
 
 // This file turns the operands of hint, warm and evict into files on a mount.
@@ -32,7 +32,7 @@ type target struct {
 }
 
 func locate(path string) (place, error) {
-	mount, resolved, err := mounting.Containing(path)
+	mount, resolved, err := attach.Containing(path)
 	if err != nil {
 		return place{}, err
 	}
@@ -134,7 +134,7 @@ func (s *selection) targets(paths []string) (targets []target, err error) {
 }
 
 func (s *selection) lookUp(path string) ([]postgres.Found, error) {
-	resolved, err := mounting.Resolve(path)
+	resolved, err := attach.Resolve(path)
 	if err != nil {
 		return nil, err
 	}

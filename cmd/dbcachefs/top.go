@@ -10,10 +10,10 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
-	"github.com/dbcachefs/dbcachefs/internal/postgres"
-	"github.com/dbcachefs/dbcachefs/internal/top"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/postgres"
+	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/top"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 )
 
 // minInterval keeps top from competing with the database for the daemon.
@@ -82,7 +82,7 @@ func newWatched(path, dataDir string, s *selection) (w watched, err error) {
 	}
 	if dataDir == "" {
 		s.namer.DataDir, _ = postgres.Find(w.dir.path) // most directories are not PostgreSQL's
-	} else if dataDir, err = mounting.Resolve(dataDir); err == nil {
+	} else if dataDir, err = attach.Resolve(dataDir); err == nil {
 		s.namer.DataDir, err = postgres.Find(dataDir)
 	}
 	return w, err
@@ -93,7 +93,7 @@ func (w *watched) choose(dataDir string) error {
 	w.only = map[string]bool{}
 	for _, r := range relations {
 		for _, file := range r.Files {
-			if resolved, err := mounting.Resolve(file); err == nil {
+			if resolved, err := attach.Resolve(file); err == nil {
 				w.only[resolved] = true
 			}
 		}

@@ -3,7 +3,7 @@ package main
 import (
 	"fmt"
 
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 // traceHelp describes the operand that simulate and advise share.

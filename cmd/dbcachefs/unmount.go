@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/mounting"
+	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
@@ -38,7 +38,7 @@ func syncCommand() command {
 		examples: []string{"dbcachefs sync /srv/db"},
 		setup: func(*pflag.FlagSet) func([]string) error {
 			return func(operands []string) error {
-				mount, err := mounting.LiveAt(operands[0])
+				mount, err := attach.LiveAt(operands[0])
 				if err != nil {
 					return err
 				}
@@ -49,7 +49,7 @@ func syncCommand() command {
 }
 
 func unmount(mountpoint string, lazy, force bool) error {
-	mount, err := mounting.At(mountpoint)
+	mount, err := attach.At(mountpoint)
 	if err != nil {
 		return err
 	}
@@ -77,20 +77,20 @@ func unmount(mountpoint string, lazy, force bool) error {
 	}
 
 	if lazy {
-		err = mounting.DetachLazily(mount.Mountpoint)
-	} else if err = mount.Shutdown(stats.PID); errors.Is(err, mounting.ErrMountedElsewhere) {
+		err = attach.DetachLazily(mount.Mountpoint)
+	} else if err = mount.Shutdown(stats.PID); errors.Is(err, attach.ErrMountedElsewhere) {
 		note(mount.Mountpoint + " is unmounted, but " + err.Error())
 		err = nil
 	}
-	if unwritten != nil && (err == nil || errors.Is(err, mounting.ErrDaemonFailed)) {
+	if unwritten != nil && (err == nil || errors.Is(err, attach.ErrDaemonFailed)) {
 		return fmt.Errorf("%s is unmounted, but %w", mount.Mountpoint, unwritten)
 	}
 	return err
 }
 
-func unmountStale(mount mounting.Mount, evenIfInUse bool) (err error) {
+func unmountStale(mount attach.Mount, evenIfInUse bool) (err error) {
 	if evenIfInUse {
-		err = mounting.DetachLazily(mount.Mountpoint)
+		err = attach.DetachLazily(mount.Mountpoint)
 	} else {
 		err = mount.ClearStale()
 	}

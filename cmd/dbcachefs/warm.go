@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/display"
-	"github.com/dbcachefs/dbcachefs/internal/size"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/text/display"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 const (

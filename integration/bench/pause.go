@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/control"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 )
 
 // Between its turns a side's processes are stopped with SIGSTOP. Unlike frozen

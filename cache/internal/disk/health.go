@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 

@@ -5,7 +5,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // batchCount segments of pages may wait for the disk: 60 ms of a default cloud volume.

@@ -6,7 +6,7 @@ package pagetable
 import (
 	"unsafe"
 
-	"github.com/dbcachefs/dbcachefs/internal/btree"
+	"github.com/dbcachefs/dbcachefs/cache/internal/btree"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 

@@ -19,7 +19,7 @@ import (
 	"sync/atomic"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 

@@ -8,11 +8,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/control"
-	"github.com/dbcachefs/dbcachefs/internal/crash"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/hinttext"
+	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/xattr"
 )

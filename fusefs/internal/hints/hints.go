@@ -11,7 +11,7 @@ import (
 	"sync"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/rules"
+	"github.com/dbcachefs/dbcachefs/internal/hint/rules"
 	"github.com/dbcachefs/dbcachefs/policy"
 )
 

@@ -5,8 +5,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/hinttext"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
 	"github.com/dbcachefs/dbcachefs/policy"
 )
 

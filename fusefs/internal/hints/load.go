@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // This file loads pinned and wanted pages in the background. The pool bounds the rate.

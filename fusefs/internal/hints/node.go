@@ -6,9 +6,9 @@ import (
 	"sync/atomic"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/hinttext"
-	"github.com/dbcachefs/dbcachefs/internal/rules"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
+	"github.com/dbcachefs/dbcachefs/internal/hint/rules"
 )
 
 // Node is one inode of the mount. Two values are equal if they stand for the same.

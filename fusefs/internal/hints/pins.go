@@ -5,8 +5,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/hinttext"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
 )
 
 // This file finds the files that a new pin covers, opened before or not.

@@ -5,9 +5,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/control"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/hinttext"
+	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
+	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 )
 
 // InForce lists the hints that hold for a node, and where each comes from.

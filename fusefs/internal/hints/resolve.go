@@ -5,10 +5,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/crash"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/hinttext"
-	"github.com/dbcachefs/dbcachefs/internal/rules"
+	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
+	"github.com/dbcachefs/dbcachefs/internal/hint/rules"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // This file works out which hints hold for a file, and gives them to the cache.

@@ -1,0 +1,203 @@
+// Package advise predicts what a workload would gain from each size of cache.
+//
+// What can be measured is: plain LRU from stack distances, and the defaults by
+// replaying the workload through the real engine. What was never recorded, such
+// as another load or several hosts, comes from the model of Dan, Yu and Chung
+// (1995), fitted to each file on its own. docs/advise.md has the method.
+package advise
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"github.com/dbcachefs/dbcachefs/internal/workload/capacity"
+)
+
+// DefaultRate is the reads a second that are assumed for a trace, which has no
+// clock: all that a default cloud volume gives.
+const DefaultRate = volumeIOPS
+
+// Options are the question. The zero value asks about the workload as recorded.
+type Options struct {
+	Frames []int // the sizes to predict; by default they span the data
+	Loads  []Load
+	Nodes  int // hosts that share the data, each with such a cache and load
+	// Compression is plain bytes for each stored byte, and Rate is read requests
+	// a second. By default they are as a mount measured them.
+	Compression, Rate float64
+	// ScarceReads has the engine act as on a slow device. A mount that does sets it.
+	ScarceReads bool
+	Progress    Progress
+}
+
+type analysis struct {
+	*Workload
+	Options
+	groups    []*group
+	groupOf   []*group // by file
+	mix       mix
+	footprint float64 // distinct pages, at full scale
+	outcomes  map[int]map[*group]outcome
+}
+
+// Run answers the question.
+func Run(w *Workload, o Options) (*Report, error) {
+	a := &analysis{Workload: w, Options: o}
+	loads, err := loadsOf(w.sample.Files, o.Loads)
+	if err != nil {
+		return nil, err
+	}
+	a.groups, a.groupOf = groupFiles(w.sample.Files, loads)
+	a.footprint = float64(a.characterise(o.Progress)) * a.sampleScale()
+	a.fillDefaults()
+
+	var sizes []int
+	for _, frames := range a.withCurrent(a.Frames) {
+		sizes = append(sizes, a.replaySize(frames))
+	}
+	slices.Sort(sizes)
+	if a.outcomes, err = a.replayAll(slices.Compact(sizes), o.Progress); err != nil {
+		return nil, err
+	}
+	r := a.report()
+	r.Disk, err = a.adviseDisk(r)
+	return r, err
+}
+
+func (a *analysis) fillDefaults() {
+	a.Nodes = max(a.Nodes, 1)
+	if m := a.mount; m != nil {
+		a.ScarceReads = a.ScarceReads || m.ScarceReads
+		// A mount that evicts without a tier has found that it does not pay.
+		if m.Tier.Mode != "off" && (m.Tier.TargetFrames > 0 || m.Evictions == 0) {
+			a.Compression = cmp.Or(a.Compression, m.Tier.Ratio)
+		}
+		if a.sample.Seconds > 0 {
+			a.Rate = cmp.Or(a.Rate, float64(a.total().ReadRequests)/a.sample.Seconds)
+		}
+	} else {
+		a.Rate = cmp.Or(a.Rate, DefaultRate)
+	}
+	a.Compression = max(a.Compression, 1)
+	if len(a.Frames) == 0 {
+		a.Frames = a.withCurrent(a.roundSizes())
+	}
+}
+
+// roundSizes returns 2, 3, 4, 6, 8 ... times a power of two: from a small part
+// of the data to the first size that holds it all.
+func (a *analysis) roundSizes() (sizes []int) {
+	const span = 64
+	smallest := max(a.footprint/span, fewestModelFrames*a.sampleScale())
+	for frames := 2; len(sizes) < 2 || a.pagesHeld(sizes[len(sizes)-1]) < a.footprint; {
+		if float64(frames) >= smallest {
+			sizes = append(sizes, frames)
+		}
+		if frames%3 == 0 {
+			frames += frames / 3
+		} else {
+			frames += frames / 2
+		}
+	}
+	return sizes
+}
+
+// withCurrent returns the sizes in rising order, and among them a mount's own.
+func (a *analysis) withCurrent(sizes []int) []int {
+	sizes = slices.Clone(sizes)
+	if a.mount != nil {
+		sizes = append(sizes, a.mount.Frames)
+	}
+	slices.Sort(sizes)
+	return slices.Compact(sizes)
+}
+
+// pagesHeld counts the compressed tier, which replacement sees as more frames.
+func (a *analysis) pagesHeld(frames int) float64 {
+	return math.Floor(capacity.MostPages(frames, a.sample.PageSize, a.Compression))
+}
+
+// equivalent returns the size at which the recorded workload treats a file as an
+// LRU cache of the given size would under the changed loads, of which the file has
+// the given one. So the model only divides the cache, and the hits still come
+// from measured curves, with their loops and all that the model lacks.
+func (a *analysis) equivalent(pages, load float64) float64 {
+	if len(a.Loads) == 0 || load == 0 {
+		return pages
+	}
+	return pages * a.mix.stretch(a.mix.ageAt(pages/a.sampleScale(), 1), load)
+}
+
+// A forecast is in pages and reads over the length of the recording.
+type forecast struct {
+	reads, lruMisses, modelMisses, invalidated float64
+	outcome
+}
+
+func (f *forecast) add(other forecast, times float64) {
+	f.reads += other.reads * times
+	f.lruMisses += other.lruMisses * times
+	f.modelMisses += other.modelMisses * times
+	f.invalidated += other.invalidated * times
+	f.misses += other.misses * times
+	f.deviceReads += other.deviceReads * times
+	f.devicePages += other.devicePages * times
+}
+
+func (f *forecast) hitRatio(misses float64) float64 {
+	if f.reads == 0 {
+		return 0
+	}
+	return 1 - misses/f.reads
+}
+
+// forecastFor predicts one group's reads in a cache that it shares with all.
+func (a *analysis) forecastFor(g *group, frames int) forecast {
+	scale, pages := a.sampleScale(), float64(frames)
+	age := a.mix.ageAt(pages/scale, 1)
+	lruSize := a.equivalent(pages, g.load) / scale
+	f := forecast{
+		reads:       float64(g.counts.TotalReads()),
+		lruMisses:   g.reads.misses(lruSize) * scale,
+		modelMisses: g.readMisses(g.ownAge(age)) * scale,
+		outcome:     a.outcomes[a.replaySize(frames)][g],
+	}
+	lostByDefaults := 0.0
+	if a.Nodes > 1 {
+		f.invalidated, lostByDefaults = a.invalidated(g, pages), a.invalidated(g, a.pagesHeld(frames))
+	}
+	plus := func(misses, more float64) float64 { return min(max(misses+more, 0), f.reads) }
+	f.lruMisses, f.modelMisses = plus(f.lruMisses, f.invalidated), plus(f.modelMisses, f.invalidated)
+	f.misses = plus(f.misses, lostByDefaults)
+	f.deviceReads = max(0, f.deviceReads+lostByDefaults/g.pagesPerRead())
+	f.devicePages = max(0, f.devicePages+lostByDefaults)
+	return f
+}
+
+// invalidated returns the hits that a group loses to other nodes' writes. Only
+// random reads lose any: a re-reference follows too soon, and a run is read ahead.
+func (a *analysis) invalidated(g *group, pages float64) float64 {
+	scale := a.sampleScale()
+	hits := g.randomReadCount() - g.randomReads.misses(a.equivalent(pages, g.load)/scale)*scale
+	return max(hits, 0) * (1 - g.survival(a.mix.ageAt(pages/scale, 1), a.mix.ageAt(pages/scale, a.Nodes), a.Nodes))
+}
+
+func (a *analysis) point(frames int) Point {
+	var all forecast
+	for _, g := range a.groups {
+		all.add(a.forecastFor(g, frames), g.load)
+	}
+	pageSize := float64(a.sample.PageSize)
+	return Point{
+		Frames: frames, Bytes: int64(frames) * int64(a.sample.PageSize), PagesHeld: int64(a.pagesHeld(frames)),
+		HitRatio: all.hitRatio(all.misses), LRUHitRatio: all.hitRatio(all.lruMisses), ModelHitRatio: all.hitRatio(all.modelMisses),
+		InvalidationLoss: all.invalidated / max(all.reads, 1),
+		DeviceIOPS:       a.perSecond(all.deviceReads), DeviceBytesPerSecond: a.perSecond(all.devicePages * pageSize),
+	}
+}
+
+// perSecond turns a count over the whole recording into a rate.
+func (a *analysis) perSecond(count float64) float64 {
+	return count * a.Rate / float64(max(1, a.total().ReadRequests))
+}

@@ -1,0 +1,121 @@
+package advise
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/dbcachefs/dbcachefs/internal/text/display"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
+)
+
+const (
+	// A default cloud volume sets what a read is worth against a byte.
+	volumeIOPS, volumeBytesPerSecond = 3000, 125 << 20
+	// The recommended size gains this much of what the best size gains over the worst.
+	enough = 0.9
+	// negligible is the part of the uncached work below which a gain is none.
+	negligible = 0.01
+
+	// fewestReads measure a hit ratio to about 3 points.
+	fewestReads = 1000
+	// mostFirstReads is the share of reads that may be of pages never seen before.
+	mostFirstReads = 0.5
+	// fewestModelFrames still behave like a pool, when sampling has shrunk one.
+	fewestModelFrames = 32
+)
+
+// Recommendation is the size to choose.
+type Recommendation struct {
+	Point
+	// IOPSSaved is against a mount's present size, or for a trace against no cache.
+	IOPSSaved float64 `json:"iops_saved"`
+	Text      string  `json:"text"`
+}
+
+// work is the part of a default volume that the reads take.
+func (p Point) work() float64 {
+	return p.DeviceIOPS/volumeIOPS + p.DeviceBytesPerSecond/volumeBytesPerSecond
+}
+
+func (a *analysis) uncached() (p Point) {
+	for _, g := range a.groups {
+		p.DeviceIOPS += a.perSecond(g.load * float64(g.counts.ReadRequests))
+		p.DeviceBytesPerSecond += a.perSecond(g.load * float64(g.counts.TotalReads()) * float64(a.sample.PageSize))
+	}
+	return p
+}
+
+// recommend goes by the device's work, not by hits: a prefetched page is a hit
+// that still had to be read.
+func (a *analysis) recommend(r *Report) *Recommendation {
+	points, uncached := r.rising(), a.uncached()
+	least, most := math.Inf(1), 0.0
+	for _, p := range points {
+		least, most = min(least, p.work()), max(most, p.work())
+	}
+	limit := least + max((1-enough)*(most-least), negligible*uncached.work())
+	at := slices.IndexFunc(points, func(p Point) bool { return p.work() <= limit })
+	best, last := points[at], points[len(points)-1]
+
+	base, than := uncached, "without a cache"
+	if r.Current != nil {
+		base, than = *r.Current, "with the present "+size.Format(r.Current.Bytes)
+	}
+	saved := base.DeviceIOPS - best.DeviceIOPS
+	text := fmt.Sprintf("Use a cache of %s: %s of page reads hit, and the device serves %s IOPS", size.Format(best.Bytes),
+		percent(best.HitRatio), rounded(best.DeviceIOPS))
+	switch {
+	case r.Current != nil && r.Current.Frames == best.Frames:
+		text += ". That is the present size."
+	case saved <= -0.5:
+		text += fmt.Sprintf(", %s more than %s.", rounded(-saved), than)
+	default:
+		text += fmt.Sprintf(". That saves %s of the %s IOPS %s.", rounded(max(saved, 0)), rounded(base.DeviceIOPS), than)
+	}
+	if more := best.DeviceIOPS - last.DeviceIOPS; more >= 0.5 {
+		text += fmt.Sprintf(" %s would save only %s more.", size.Format(last.Bytes), rounded(more))
+	} else if float64(last.PagesHeld) >= a.footprint {
+		text += " More memory would save no more."
+	} else {
+		text += " Sizes above " + size.Format(last.Bytes) + " were not asked about."
+	}
+	return &Recommendation{best, saved, text}
+}
+
+// judgeData adds the report's notices, and says whether a size can be recommended.
+func (a *analysis) judgeData(r *Report) bool {
+	notice := func(format string, args ...any) { r.Notices = append(r.Notices, fmt.Sprintf(format, args...)) }
+	remedy := "Record a longer trace."
+	if a.mount != nil {
+		remedy = "Ask again after more load, or record a long trace with mount --trace."
+	}
+	sampled, first := 0, 0.0
+	for _, g := range a.groups {
+		if g.load > 0 {
+			sampled += len(g.reads)
+			first += g.reads.misses(math.Inf(1)) * a.sampleScale()
+		}
+	}
+	if sampled < fewestReads {
+		r.Thin = true
+		notice("The data is too thin to judge: %s page reads, where %s are the least. %s",
+			display.Count(int64(sampled)), display.Count(fewestReads), remedy)
+		return false
+	}
+	if share := first / float64(r.PageReads); share > mostFirstReads {
+		r.Thin = true
+		notice("The data is too thin to judge large caches: %s of the page reads were the first use of their page, "+
+			"which no cache can serve. Over a longer time more memory may help more. %s", percent(min(share, 1)), remedy)
+	}
+	if smallest := fewestModelFrames * r.Sampling; r.Sampling > 1 && int64(slices.Min(a.Frames)) < smallest {
+		notice("Sizes below %s are rough: only 1 page in %d was sampled.", size.Format(smallest*int64(r.PageSize)), r.Sampling)
+	}
+	if a.Nodes > 1 && r.PageWrites == 0 {
+		notice("Nothing was written, so no page would be invalidated.")
+	}
+	return true
+}
+
+func percent(ratio float64) string { return fmt.Sprintf("%.1f%%", 100*ratio) }
+func rounded(value float64) string { return display.Count(int64(math.Round(value))) }

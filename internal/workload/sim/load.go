@@ -1,0 +1,69 @@
+package sim
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+
+	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
+)
+
+const (
+	// MaxRequests bounds a trace that is held in memory, at 32 bytes a request.
+	MaxRequests = 1 << 27
+	// chunkRequests are allocated at a time, so that growth copies nothing.
+	chunkRequests = 1 << 14
+)
+
+// Trace is a trace in memory, to be replayed any number of times.
+type Trace struct {
+	Names   []string // by file number
+	LeftOut int      // see trace.Reader.LeftOut
+	chunks  [][]trace.Request
+}
+
+// Load reads a whole trace of any format.
+func Load(path string, pageSize int) (*Trace, error) {
+	return LoadWithProgress(path, pageSize, func(float64) {})
+}
+
+// LoadWithProgress is Load, and tells now and then which part has been read.
+func LoadWithProgress(path string, pageSize int, progress func(done float64)) (*Trace, error) {
+	reader, err := trace.Open(path, pageSize)
+	if err != nil {
+		return nil, err
+	}
+	defer reader.Close()
+	t := &Trace{}
+	for n := 0; ; n++ {
+		request, err := reader.Next()
+		switch {
+		case errors.Is(err, io.EOF):
+			t.Names, t.LeftOut = reader.Names(), reader.LeftOut()
+			return t, nil
+		case err != nil:
+			return nil, err
+		case n == MaxRequests:
+			return nil, fmt.Errorf("%s has more than %d requests: simulate a part of it", trace.Label(path), MaxRequests)
+		case n%chunkRequests == 0:
+			progress(reader.Progress())
+			t.chunks = append(t.chunks, make([]trace.Request, 0, chunkRequests))
+		}
+		last := &t.chunks[len(t.chunks)-1]
+		*last = append(*last, request)
+	}
+}
+
+// Requests yields the requests in order.
+func (t *Trace) Requests() iter.Seq[trace.Request] {
+	return func(yield func(trace.Request) bool) {
+		for _, chunk := range t.chunks {
+			for _, request := range chunk {
+				if !yield(request) {
+					return
+				}
+			}
+		}
+	}
+}
