@@ -100,8 +100,9 @@ func (c *comparison) warm(stage string, d time.Duration) (gaining bool) {
 // settle goes on for all sides while any mount gains pages, as it does when the
 // throttle makes it compress or fill its disk cache. A loop gets one pass.
 func (c *comparison) settle(limit, turn time.Duration) {
-	for ; limit > 0; limit -= turn {
-		if !c.warm("settling", min(turn, limit)) || c.workload.loop {
+	const firstTurns = 3 // a mount takes a few seconds to notice the throttle
+	for turns := 1; limit > 0; turns, limit = turns+1, limit-turn {
+		if !c.warm("settling", min(turn, limit)) && turns >= firstTurns || c.workload.loop {
 			return
 		}
 	}
