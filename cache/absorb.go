@@ -6,6 +6,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
@@ -71,56 +72,54 @@ func (p *Pool) Absorb(calls []ClientCall, unlisted int64) {
 	}
 	for i := range calls {
 		c := &calls[i]
-		if f := c.File; !f.removed() {
-			f.absorb(c)
+		if f := c.File; !f.removedLocked() {
+			f.absorbLocked(c)
 		}
 	}
 }
 
-func (f *File) absorb(c *ClientCall) {
+func (f *File) absorbLocked(c *ClientCall) {
 	p := f.pool
 	span := hint.Span{Start: c.Offset, End: c.Offset + c.Length}
 	first, end := p.pagesOf(span.Start, span.End)
-	own, all := &f.counters, &p.counters
 	switch c.Kind {
 	case shared.KindHit:
-		f.noteClientRead()
-		own.Hits += end - first
-		all.Hits += end - first
-		own.ClientHits += end - first
-		all.ClientHits += end - first
+		f.noteClientReadLocked()
+		f.countLocked(func(n *report.Counters) {
+			n.Hits += end - first
+			n.ClientHits += end - first
+		})
 		if p.absorber.budget > 0 || f.readingAhead > 0 {
 			p.absorber.budget = max(0, p.absorber.budget-(end-first))
 			f.readingAhead = max(0, f.readingAhead-(end-first))
-			f.absorbRead(c, span, false)
+			f.absorbReadLocked(c, span, false)
 		}
 	case shared.KindMiss, shared.KindDisk:
-		f.noteClientRead()
-		own.Misses += end - first
-		all.Misses += end - first
+		f.noteClientReadLocked()
+		f.countLocked(func(n *report.Counters) { n.Misses += end - first })
 		if c.Kind == shared.KindMiss {
-			f.countStoreRead(1, min(p.offsetOf(end), max(f.size, span.End))-p.offsetOf(first), int(end-first), c.Took)
+			f.countStoreReadLocked(1, min(p.offsetOf(end), max(f.size, span.End))-p.offsetOf(first), int(end-first), c.Took)
 		} else if f.disk != nil {
 			for page := first; page < end; page++ {
-				f.disk.NoteHit(page, disk.Random, f.priorityOf(page))
+				f.disk.NoteHit(page, disk.Random, f.priorityOfLocked(page))
 			}
 		}
-		f.absorbRead(c, span, int64(len(c.Pages)) == p.offsetOf(end-first) && f.stillCurrent(c.Stamp, first, end))
+		f.absorbReadLocked(c, span, int64(len(c.Pages)) == p.offsetOf(end-first) && f.stillCurrentLocked(c.Stamp, first, end))
 	case shared.KindWasted:
-		f.countStoreRead(1, p.offsetOf(end-first), int(end-first), c.Took)
+		f.countStoreReadLocked(1, p.offsetOf(end-first), int(end-first), c.Took)
 	case shared.KindWrite:
-		own.BackingWrites++
-		all.BackingWrites++
-		own.BackingWriteBytes += c.Length
-		all.BackingWriteBytes += c.Length
-		f.noteClientWrite()
+		f.countLocked(func(n *report.Counters) {
+			n.BackingWrites++
+			n.BackingWriteBytes += c.Length
+		})
+		f.noteClientWriteLocked()
 	case shared.KindSync:
-		f.noteClientSync()
+		f.noteClientSyncLocked()
 	}
 }
 
-// stillCurrent reports whether pages that a client has read from the store may be kept.
-func (f *File) stillCurrent(stamp uint64, first, end int64) bool {
+// stillCurrentLocked reports whether pages that a client has read from the store may be kept.
+func (f *File) stillCurrentLocked(stamp uint64, first, end int64) bool {
 	if f.published == nil {
 		return false
 	}
@@ -128,19 +127,19 @@ func (f *File) stillCurrent(stamp uint64, first, end int64) bool {
 	return state&(shared.StateMisses|shared.StateDisk) != 0 && stamp == f.pool.table.Stamp(state, f.index, first, end)
 }
 
-// absorbRead does for replacement what read would have done.
-func (f *File) absorbRead(c *ClientCall, span hint.Span, keepPages bool) {
+// absorbReadLocked does for replacement what readLocked would have done.
+func (f *File) absorbReadLocked(c *ClientCall, span hint.Span, keepPages bool) {
 	p, r := f.pool, &f.pool.absorber.request
 	if f.closers > 0 || f.log.direct || span.End > f.size {
 		return
 	}
 	r.Stream = c.Stream
-	loose := f.begin(r, span, false)
+	unmanaged := f.beginLocked(r, span, false)
 	first, end := p.pagesOf(span.Start, span.End)
 	for page := first; page < end; page++ {
 		slot := p.table.Find(f.index, page)
-		if slot == 0 && keepPages && !loose && p.makeRoom(f, false) {
-			slot = f.newPage(page)
+		if slot == 0 && keepPages && !unmanaged && p.makeRoomLocked(f, false) {
+			slot = f.newPageLocked(page)
 			frame := p.arena.Bytes(p.table.At(slot).Frame)
 			clear(frame[copy(frame, c.Pages[p.offsetOf(page-first):min(p.offsetOf(end), f.size)-p.offsetOf(first)]):])
 		} else if !p.table.At(slot).Is(pagetable.Managed) {
@@ -148,17 +147,17 @@ func (f *File) absorbRead(c *ClientCall, span hint.Span, keepPages bool) {
 		}
 		e := p.table.At(slot)
 		// While the tier takes nothing, the order of its queues is not worth keeping.
-		settled := e.Flags == pagetable.Managed && p.packer.share == 0
-		f.countPrefetchHit(e)
-		if f.reference(r, slot, loose); !settled {
-			f.settle(slot)
+		settled := e.Flags == pagetable.Managed && p.tier.share == 0
+		f.countPrefetchHitLocked(e)
+		if f.referenceLocked(r, slot, unmanaged); !settled {
+			f.settleLocked(slot)
 		}
 	}
 	if keepPages {
-		f.learnLevels(first, end)
+		f.learnLevelsLocked(first, end)
 	}
 	if r.access.AheadCount > 0 {
-		f.prefetch(r.access.AheadFirst, r.access.AheadCount, loose, r.disk.Use)
+		f.prefetchLocked(r.access.AheadFirst, r.access.AheadCount, unmanaged, r.load.disk.Use)
 	}
-	p.checkFile(f)
+	p.checkFileLocked(f)
 }

@@ -44,7 +44,7 @@ type sharing struct {
 func (f *File) Share() (number int32, ok bool) {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	if f.pool.memory == nil || f.removed() || f.index >= shared.MaxFiles {
+	if f.pool.memory == nil || f.removedLocked() || f.index >= shared.MaxFiles {
 		return 0, false
 	}
 	if f.shares++; f.shares == 1 {
@@ -52,7 +52,7 @@ func (f *File) Share() (number int32, ok bool) {
 		if f.disk != nil {
 			f.disk.Publish(&f.published.OnDisk)
 		}
-		f.publish()
+		f.publishLocked()
 	}
 	return f.index, true
 }
@@ -62,13 +62,13 @@ func (f *File) Unshare() {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
 	if f.shares--; f.shares == 0 {
-		f.stopSharing()
+		f.stopSharingLocked()
 	}
 }
 
-func (f *File) stopSharing() {
+func (f *File) stopSharingLocked() {
 	if f.published != nil {
-		f.endLog()
+		f.endLogLocked()
 		f.published.State.Store(0)
 		f.published = nil
 		if f.disk != nil {
@@ -84,22 +84,22 @@ func (f *File) SetOutdated(outdated bool) {
 	defer f.pool.mu.Unlock()
 	if outdated != f.outdated {
 		f.outdated = outdated
-		f.publish()
+		f.publishLocked()
 	}
 }
 
-// publish gives the file a new state, which voids what clients are in the middle of.
-func (f *File) publish() {
+// publishLocked gives the file a new state, which voids what clients are in the middle of.
+func (f *File) publishLocked() {
 	if f.published == nil {
 		return
 	}
 	p := f.pool
 	p.states++
 	f.published.Size.Store(f.size)
-	f.published.State.Store(p.states<<shared.StateBits | f.clientRights())
+	f.published.State.Store(p.states<<shared.StateBits | f.clientRightsLocked())
 }
 
-func (f *File) clientRights() uint64 {
+func (f *File) clientRightsLocked() uint64 {
 	switch {
 	case f.closed || f.outdated || f.hints.Mode != hint.On:
 		return 0

@@ -70,7 +70,7 @@ func (p *Pool) closeDisk() {
 // stores go through the pool, which fills the disk with them and compares the speeds.
 func (p *Pool) usesDisk() bool { return p.disk != nil }
 
-func (p *Pool) describeDisk() report.DiskCache {
+func (p *Pool) describeDiskLocked() report.DiskCache {
 	switch {
 	case p.usesDisk():
 		return p.disk.Stats()
@@ -109,8 +109,8 @@ func (f *File) Resume(version Version) {
 func (f *File) Suspend(version Version, path string) {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	f.closeGate()
-	defer f.openGate()
+	f.closeGateLocked()
+	defer f.openGateLocked()
 	if f.disk != nil {
 		f.disk.Publish(nil)
 		f.disk.Keep(version, path)
@@ -118,7 +118,7 @@ func (f *File) Suspend(version Version, path string) {
 	}
 }
 
-func (f *File) removeFromDisk() {
+func (f *File) removeFromDiskLocked() {
 	if f.disk != nil {
 		f.disk.Publish(nil)
 		f.disk.Remove()
@@ -126,16 +126,16 @@ func (f *File) removeFromDisk() {
 	}
 }
 
-// invalidateOnDisk makes the disk forget every page that touches the span. It
+// invalidateOnDiskLocked makes the disk forget every page that touches the span. It
 // needs Pool.mu, and must follow each change to the store that is no write-back.
-func (f *File) invalidateOnDisk(span hint.Span) {
+func (f *File) invalidateOnDiskLocked(span hint.Span) {
 	if f.disk != nil {
 		f.disk.Invalidate(f.pool.pagesOf(span.Start, span.End))
 	}
 }
 
-// rewriteOnDisk follows the write-back of a run, whose pages must not have changed since.
-func (f *File) rewriteOnDisk(run []int32, written bool) {
+// rewriteOnDiskLocked follows the write-back of a run, whose pages must not have changed since.
+func (f *File) rewriteOnDiskLocked(run []int32, written bool) {
 	if f.disk == nil || len(run) == 0 {
 		return
 	}
@@ -147,12 +147,12 @@ func (f *File) rewriteOnDisk(run []int32, written bool) {
 	}
 	r := borrowRequest(0)
 	defer requests.Put(r)
-	f.listForDisk(r, run)
-	f.disk.Rewrite(r.disk.Pages)
+	r.load.listForDiskLocked(f, run)
+	f.disk.Rewrite(r.load.disk.Pages)
 }
 
-// priorityOf is what the hints ask for a page, resident or not.
-func (f *File) priorityOf(page int64) uint8 {
+// priorityOfLocked is what the hints ask for a page, resident or not.
+func (f *File) priorityOfLocked(page int64) uint8 {
 	h := hint.Page{Priority: f.hints.Priority}
 	if len(f.ranges) > 0 {
 		f.ranges.applyTo(&h, hint.Span{Start: f.pool.offsetOf(page), End: f.pool.offsetOf(page + 1)})
@@ -160,20 +160,20 @@ func (f *File) priorityOf(page int64) uint8 {
 	return h.Priority
 }
 
-func (f *File) reprioritizeOnDisk(span hint.Span) {
+func (f *File) reprioritizeOnDiskLocked(span hint.Span) {
 	if f.disk != nil {
 		first, end := f.pool.pagesOf(span.Start, span.End)
-		f.disk.Reprioritize(first, end, f.priorityOf)
+		f.disk.Reprioritize(first, end, f.priorityOfLocked)
 	}
 }
 
-// reprioritizeRangesOnDisk makes one pass, however many ranges have changed.
-func (f *File) reprioritizeRangesOnDisk(changes []hint.Range) {
+// reprioritizeRangesOnDiskLocked makes one pass, however many ranges have changed.
+func (f *File) reprioritizeRangesOnDiskLocked(changes []hint.Range) {
 	changed := hint.Span{Start: hint.Whole.End}
 	for _, c := range changes {
 		if c.Kind == hint.SetPriority || c.Kind == hint.Clear {
 			changed = hint.Span{Start: min(changed.Start, c.Start), End: max(changed.End, c.End)}
 		}
 	}
-	f.reprioritizeOnDisk(changed)
+	f.reprioritizeOnDiskLocked(changed)
 }

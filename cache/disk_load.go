@@ -8,10 +8,9 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
-// This file loads pages by way of the disk cache. Pool.mu is held on entry to
-// each function.
+// This file loads pages by way of the disk cache.
 
-// diskRequest is the disk cache's part of a Request.
+// diskRequest is the disk cache's part of a load.
 type diskRequest struct {
 	disk.Request
 	fetch  disk.Fetch
@@ -31,28 +30,29 @@ func diskUse(r *Request, advice hint.Advice) disk.Use {
 	return disk.Random
 }
 
-func (f *File) listForDisk(r *Request, slots []int32) {
+func (l *load) listForDiskLocked(f *File, slots []int32) {
 	p := f.pool
-	r.disk.Pages = r.disk.Pages[:0]
+	l.disk.Pages = l.disk.Pages[:0]
 	for _, slot := range slots {
 		e := p.table.At(slot)
-		page := disk.Page{Number: e.Page, Priority: f.priorityOf(e.Page)}
+		page := disk.Page{Number: e.Page, Priority: f.priorityOfLocked(e.Page)}
 		if !p.config.Simulated {
 			page.Bytes = p.arena.Bytes(e.Frame)
 		}
-		r.disk.Pages = append(r.disk.Pages, page)
+		l.disk.Pages = append(l.disk.Pages, page)
 	}
 }
 
-// loadPages fills loading pages, given in order, from the disk cache where it
+// loadPagesLocked fills loading pages, given in order, from the disk cache where it
 // has them, and else from the store. It drops the mutex meanwhile.
-func (f *File) loadPages(r *Request, slots []int32) error {
-	p, d := f.pool, &r.disk
+func (l *load) loadPagesLocked(slots []int32) error {
+	f := l.file
+	p, d := f.pool, &l.disk
 	if f.disk == nil || f.hints.Mode != hint.On {
-		return f.readPages(r, slots)
+		return l.readPagesLocked(slots)
 	}
-	f.listForDisk(r, slots)
-	r.willWait()
+	l.listForDiskLocked(f, slots)
+	l.willWait()
 	var took time.Duration
 	_ = p.unlocked(func() error { took = f.disk.Read(&d.Request); return nil })
 
@@ -64,7 +64,7 @@ func (f *File) loadPages(r *Request, slots []int32) error {
 	}
 	if len(d.absent) == 0 {
 		if took > 0 { // what a miss costs now decides on compression and read-ahead
-			p.packer.sizer.ObserveRead(took, len(slots))
+			p.tier.sizer.ObserveRead(took, len(slots))
 			p.replace.ObserveRead(took, len(slots))
 		}
 		return nil
@@ -72,23 +72,24 @@ func (f *File) loadPages(r *Request, slots []int32) error {
 	_, stored := p.pagesOf(0, f.stored)
 	d.Pages = slices.DeleteFunc(d.Pages, func(page disk.Page) bool { return page.Found() || page.Number >= stored })
 	if len(d.Pages) == 0 || f.hints.Mode != hint.On {
-		return f.readPages(r, d.absent)
+		return l.readPagesLocked(d.absent)
 	}
-	return f.fetchForDisk(r, len(d.Pages) == len(d.absent))
+	return l.fetchForDiskLocked(len(d.Pages) == len(d.absent))
 }
 
-// fetchForDisk reads the absent pages from the store, and offers them to the
+// fetchForDiskLocked reads the absent pages from the store, and offers them to the
 // disk. It drops the mutex meanwhile.
-func (f *File) fetchForDisk(r *Request, mayWiden bool) (err error) {
-	p, d := f.pool, &r.disk
+func (l *load) fetchForDiskLocked(mayWiden bool) (err error) {
+	f := l.file
+	p, d := f.pool, &l.disk
 	_, stored := p.pagesOf(0, f.stored)
 	f.disk.Begin(&d.fetch, &d.Request, stored, mayWiden)
 	began := time.Now()
 	wide := d.fetch.Wide
 	if wide {
-		err = f.readNeighbourhood(r)
+		err = l.readNeighbourhoodLocked()
 	} else {
-		err = f.readPages(r, d.absent)
+		err = l.readPagesLocked(d.absent)
 	}
 	if err == nil {
 		d.fetch.Finish(&d.Request, time.Since(began))
@@ -96,29 +97,30 @@ func (f *File) fetchForDisk(r *Request, mayWiden bool) (err error) {
 	}
 	d.fetch.Cancel()
 	if wide { // a neighbour's bad sector must not fail the request
-		return f.fetchForDisk(r, false)
+		return l.fetchForDiskLocked(false)
 	}
 	return err
 }
 
-// readNeighbourhood reads a wide fetch with one request, and drops the mutex meanwhile.
-func (f *File) readNeighbourhood(r *Request) error {
-	p, x, wanted := f.pool, &r.disk.fetch, r.disk.Pages
-	r.vector = r.vector[:0]
+// readNeighbourhoodLocked reads a wide fetch with one request, and drops the mutex meanwhile.
+func (l *load) readNeighbourhoodLocked() error {
+	f := l.file
+	p, x, wanted := f.pool, &l.disk.fetch, l.disk.Pages
+	l.vector = l.vector[:0]
 	for page := x.First; page < x.End; page++ {
 		buf := x.Page(page)
 		if p.config.Simulated {
-			buf = r.alignedScratch(p.config.PageSize)
+			buf = l.alignedScratch(p.config.PageSize)
 		} else if len(wanted) > 0 && wanted[0].Number == page {
 			buf, wanted = wanted[0].Bytes, wanted[1:]
 		}
-		r.vector = append(r.vector, buf)
+		l.vector = append(l.vector, buf)
 	}
 	off := p.offsetOf(x.First)
 	want := int(min(f.stored, p.offsetOf(x.End)) - off)
-	if err := f.readStore(r.vector, off, want); err != nil {
+	if err := l.readStoreLocked(l.vector, off, want); err != nil {
 		return err
 	}
-	clear(r.vector[len(r.vector)-1][want-(len(r.vector)-1)*p.config.PageSize:])
+	clear(l.vector[len(l.vector)-1][want-(len(l.vector)-1)*p.config.PageSize:])
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
+	"github.com/dbcachefs/dbcachefs/cache/internal/tier"
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
@@ -31,21 +32,14 @@ type File struct {
 	counters report.Counters
 
 	gate
-	dirtyState
 	syncState
 	hintState
 	sharing
-	log     logState
-	levels  levelState
-	packing packState
-	waiters int // requests that wait for a page which is being loaded
-}
-
-// gate keeps truncation and fallocate apart from pins and I/O.
-type gate struct {
-	inside  int
-	closers int // waiting to close the gate, or holding it closed
-	closed  bool
+	writeback   writeback
+	log         logState
+	levels      levelState
+	compression tier.History
+	waiters     int // requests that wait for a page which is being loaded
 }
 
 // Add starts to cache a store of the given size. The id should be stable for
@@ -53,6 +47,7 @@ type gate struct {
 func (p *Pool) Add(id uint64, store Store, size int64) *File {
 	f := &File{pool: p, id: id, store: store, size: size, stored: size, disk: p.newDiskFile()}
 	f.changed.L = &p.mu
+	f.writeback.file = f
 	f.hints = hint.Default
 	f.epoch = 1
 	p.mu.Lock()
@@ -73,17 +68,17 @@ func (f *File) Remove(deleted bool) {
 	p := f.pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	f.closeGate()
-	defer f.openGate()
-	if f.removed() {
+	f.closeGateLocked()
+	defer f.openGateLocked()
+	if f.removedLocked() {
 		return
 	}
-	for slot := range f.resident(hint.Whole) {
-		f.discard(slot)
+	for slot := range f.residentLocked(hint.Whole) {
+		f.discardLocked(slot)
 	}
-	f.forgetTrees()
-	f.stopSharing()
-	f.removeFromDisk()
+	f.forgetTreesLocked()
+	f.stopSharingLocked()
+	f.removeFromDiskLocked()
 	p.pinsClaimed -= f.pinsClaimed
 	p.replace.RemoveFile(f.replace, deleted)
 	p.files[f.index] = nil
@@ -91,7 +86,7 @@ func (f *File) Remove(deleted bool) {
 	f.index = -1 // a write-back that is still queued must not find the next owner's pages
 }
 
-func (f *File) removed() bool { return f.index < 0 }
+func (f *File) removedLocked() bool { return f.index < 0 }
 
 // Size is the file's length, with the writes that the store has not seen yet.
 func (f *File) Size() int64 {
@@ -118,9 +113,9 @@ func (f *File) Stats() report.File {
 		Pin:      f.hints.Pin,
 		Cache:    [...]string{hint.On: "on", hint.Off: "off", hint.Kernel: "kernel"}[f.hints.Mode],
 		Ranges:   len(f.ranges),
-		Tree:     f.describeTree(),
+		Tree:     f.describeTreeLocked(),
 	}
-	if !f.removed() {
+	if !f.removedLocked() {
 		f.pool.replace.Describe(f.replace, &out)
 	}
 	return out
@@ -144,54 +139,13 @@ func (f *File) Restore(record fcm.Record) {
 func (f *File) Drain() {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	f.closeGate()
-	f.openGate()
+	f.closeGateLocked()
+	f.openGateLocked()
 }
 
-func (f *File) enter(r *Request) {
-	for f.closers > 0 {
-		r.willWait()
-		f.changed.Wait()
-	}
-	f.inside++
-}
-
-// enterFirst passes those who wait to close the gate. Write-back must: a request
-// inside the gate may be waiting for the frames that it will free.
-func (f *File) enterFirst() {
-	for f.closed {
-		f.changed.Wait()
-	}
-	f.inside++
-}
-
-func (f *File) leave() {
-	if f.inside--; f.inside == 0 && f.closers > 0 {
-		f.changed.Broadcast()
-	}
-}
-
-func (f *File) closeGate() {
-	f.closers++
-	f.pool.readAhead.turn.Broadcast()
-	for f.inside > 0 || f.closed {
-		f.changed.Wait()
-	}
-	f.closed = true
-	f.publish()
-}
-
-func (f *File) openGate() {
-	f.closed = false
-	f.publish()
-	f.closers--
-	f.changed.Broadcast()
-	f.pool.checkFile(f)
-}
-
-// unlocked runs a call to the store without the pool's mutex.
-func (p *Pool) unlocked(call func() error) error {
-	p.mu.Unlock()
-	defer p.mu.Lock()
-	return call()
+// countLocked makes the same change to the file's counters and to the pool's. The compiler
+// inlines both it and the change.
+func (f *File) countLocked(change func(*report.Counters)) {
+	change(&f.counters)
+	change(&f.pool.counters)
 }

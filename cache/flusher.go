@@ -1,10 +1,6 @@
 package cache
 
-import (
-	"time"
-
-	"github.com/dbcachefs/dbcachefs/internal/hint"
-)
+import "time"
 
 const (
 	// maxDirtyAge bounds what a crash takes from a program that never syncs,
@@ -19,8 +15,10 @@ const (
 	parallelFiles = 16
 )
 
-// flusher writes dirty pages in the background.
+// flusher writes dirty pages in the background, and sets the limits on them.
+// It is guarded by Pool.mu.
 type flusher struct {
+	pool      *Pool
 	wake      chan struct{}
 	files     map[*File]struct{} // those with dirty pages
 	running   int
@@ -28,132 +26,89 @@ type flusher struct {
 	lastError error // of any write-back; meaningful only while pages are stuck
 }
 
-// Past flushThreshold all dirty pages are written in the background, and past
-// dirtyLimit writers do it themselves. The shares are Linux's defaults.
-func (p *Pool) flushThreshold() int64 { return int64(p.frames / 10) }
-func (p *Pool) dirtyLimit() int64     { return int64(max(1, p.frames/5)) }
+// Past threshold all dirty pages are written in the background, and past
+// dirtyLimitLocked writers do it themselves. The shares are Linux's defaults.
+func (fl *flusher) thresholdLocked() int64  { return int64(fl.pool.frames / 10) }
+func (fl *flusher) dirtyLimitLocked() int64 { return int64(max(1, fl.pool.frames/5)) }
 
-// dirtyCeiling stops even the writers of files that have nothing dirty yet. It
+// dirtyCeilingLocked stops even the writers of files that have nothing dirty yet. It
 // is more than one stalled file can reach, so that no other waits for that one.
-func (p *Pool) dirtyCeiling() int64 { return int64(p.frames / 2) }
+func (fl *flusher) dirtyCeilingLocked() int64 { return int64(fl.pool.frames / 2) }
 
-func (p *Pool) startFlusher() {
-	p.flusher.wake = make(chan struct{}, 1)
-	p.flusher.files = map[*File]struct{}{}
+func (fl *flusher) start() {
+	p := fl.pool
+	fl.wake = make(chan struct{}, 1)
+	fl.files = map[*File]struct{}{}
 	if p.config.Simulated {
 		return
 	}
 	p.background.Go(func() {
 		for {
 			var tick <-chan time.Time
-			if p.flushDueFiles() {
+			if fl.flushDueFiles() {
 				tick = time.After(flushTick)
 			}
 			select {
 			case <-p.stop:
 				return
-			case <-p.flusher.wake:
+			case <-fl.wake:
 			case <-tick:
 			}
 		}
 	})
 }
 
-func (p *Pool) wakeFlusher() {
-	p.flusher.ticking = true
+func (fl *flusher) wakeUpLocked() {
+	fl.ticking = true
 	select {
-	case p.flusher.wake <- struct{}{}:
+	case fl.wake <- struct{}{}:
 	default:
 	}
 }
 
 // flushDueFiles reports whether anything is dirty.
-func (p *Pool) flushDueFiles() bool {
+func (fl *flusher) flushDueFiles() bool {
+	p := fl.pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for f := range p.flusher.files {
-		if p.flusher.running == parallelFiles {
+	for f := range fl.files {
+		if fl.running == parallelFiles {
 			break
 		}
-		p.flushSoon(f)
+		fl.flushSoonLocked(f)
 	}
-	p.flusher.ticking = len(p.flusher.files) > 0
-	return p.flusher.ticking
+	fl.ticking = len(fl.files) > 0
+	return fl.ticking
 }
 
-// flushSoon starts a background write-back of the file if one is due.
-func (p *Pool) flushSoon(f *File) {
-	if f.flushing || p.flusher.running == parallelFiles || !f.flushDue() && len(f.victims) == 0 ||
-		f.failure != nil && time.Now().Before(f.retryAt) {
+// flushSoonLocked starts a background write-back of the file if one is due.
+func (fl *flusher) flushSoonLocked(f *File) {
+	p := fl.pool
+	if fl.running == parallelFiles || !f.writeback.claimBackgroundLocked() {
 		return
 	}
-	f.flushing = true
-	p.flusher.running++
+	fl.running++
 	p.background.Go(func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		pages := f.victims
-		f.victims = nil
-		if f.flushDue() {
-			pages, f.dirtySince = f.dirtyIn(hint.Whole), time.Now()
-		}
-		_ = f.writeBack(pages)
-		f.flushing = false
-		p.flusher.running--
-		p.wakeFlusher()
+		f.writeback.flushInBackgroundLocked()
+		fl.running--
+		fl.wakeUpLocked()
 	})
 }
 
-func (f *File) flushDue() bool {
-	return f.pool.counters.DirtyPages > f.pool.flushThreshold() ||
-		f.failure != nil || time.Since(f.dirtySince) >= maxDirtyAge
-}
-
-// stuckPages counts the dirty pages of files whose store refuses writes.
-func (p *Pool) stuckPages() int64 {
+// stuckPagesLocked counts the dirty pages of files whose store refuses writes.
+func (fl *flusher) stuckPagesLocked() int64 {
 	var pages int64
-	for f := range p.flusher.files {
-		if f.failure != nil {
+	for f := range fl.files {
+		if f.writeback.failure != nil {
 			pages += f.counters.DirtyPages
 		}
 	}
 	return pages
 }
 
-// throttle slows a writer while too much is dirty, by having it write pages of
-// its own file. A broken file thus fails its own writers and no others, unless
-// broken files hold half of the pool.
-func (f *File) throttle(r *Request) error {
-	p := f.pool
-	for p.counters.DirtyPages >= p.dirtyLimit() {
-		r.willWait()
-		if len(f.dirty) > 0 {
-			return f.writeBack(f.someDirtyPages())
-		}
-		if p.counters.DirtyPages < p.dirtyCeiling() {
-			break
-		}
-		if p.stuckPages() >= p.dirtyCeiling() {
-			return p.flusher.lastError
-		}
-		p.wakeFlusher()
-		p.roomMade.Wait()
-	}
-	return nil
-}
-
-// someDirtyPages picks about one large write's worth, in runs.
-func (f *File) someDirtyPages() []int64 {
-	limit := maxRunBytes / f.pool.config.PageSize
-	if len(f.dirty) <= limit {
-		return f.dirtyIn(hint.Whole)
-	}
-	var pages []int64
-	for page := range f.dirty {
-		start := f.pool.offsetOf(page) &^ (maxRunBytes - 1)
-		if pages = append(pages, f.dirtyIn(hint.Span{Start: start, End: start + maxRunBytes})...); len(pages) >= limit/4 {
-			break
-		}
-	}
-	return pages
+// mappedLimitLocked is past the dirty limit, but short of the ceiling at which other files fail.
+func (fl *flusher) mappedLimitLocked() int64 {
+	return (fl.dirtyLimitLocked() + fl.dirtyCeilingLocked()) / 2
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
 // hintState is what users have said about a file.
@@ -29,7 +30,7 @@ func (f *File) SetHints(hints hint.File) error {
 	if hints == f.hints {
 		return nil
 	}
-	pins, err := f.checkPins(hints.Pin, f.ranges)
+	pins, err := f.checkPinsLocked(hints.Pin, f.ranges)
 	if err != nil {
 		return err
 	}
@@ -40,14 +41,14 @@ func (f *File) SetHints(hints hint.File) error {
 	}
 	reprioritized := hints.Priority != f.hints.Priority
 	f.hints = hints
-	if f.publish(); reprioritized {
-		f.reprioritizeOnDisk(hint.Whole)
+	if f.publishLocked(); reprioritized {
+		f.reprioritizeOnDiskLocked(hint.Whole)
 	}
-	f.claimPins(pins)
+	f.claimPinsLocked(pins)
 	if hints.Mode == hint.On {
-		f.rehint(hint.Whole)
+		f.rehintLocked(hint.Whole)
 	} else {
-		f.evict(hint.Whole, true)
+		f.evictLocked(hint.Whole, true)
 	}
 	return nil
 }
@@ -68,19 +69,19 @@ func (f *File) SetRanges(changes []hint.Range) error {
 	if len(ranges) > hint.MaxRanges {
 		return fmt.Errorf("a file may have %d ranges, not %d: %w", hint.MaxRanges, len(ranges), syscall.ENOSPC)
 	}
-	pins, err := f.checkPins(f.hints.Pin, ranges)
+	pins, err := f.checkPinsLocked(f.hints.Pin, ranges)
 	if err != nil {
 		return err
 	}
 	f.ranges = ranges
-	f.reprioritizeRangesOnDisk(changes)
-	f.claimPins(pins)
+	f.reprioritizeRangesOnDiskLocked(changes)
+	f.claimPinsLocked(pins)
 	if len(changes) > 8 { // one pass over the file is then cheaper
-		f.rehint(hint.Whole)
+		f.rehintLocked(hint.Whole)
 		return nil
 	}
 	for _, change := range changes {
-		f.rehint(change.Span)
+		f.rehintLocked(change.Span)
 	}
 	return nil
 }
@@ -100,31 +101,31 @@ func (f *File) Advise(advice hint.Advice, span hint.Span) {
 	switch advice {
 	case hint.WillNeed:
 	case hint.DontNeed:
-		f.evict(span, false)
+		f.evictLocked(span, false)
 	default:
 		f.advice, f.adviceSpan = advice, span
-		f.publish()
+		f.publishLocked()
 	}
 }
 
-func (f *File) adviceFor(span hint.Span, write bool) hint.Advice {
+func (f *File) adviceForLocked(span hint.Span, write bool) hint.Advice {
 	if write || span.End <= f.adviceSpan.Start || span.Start >= f.adviceSpan.End {
 		return hint.NoAdvice
 	}
 	return f.advice
 }
 
-func (f *File) evict(span hint.Span, evenPinned bool) {
-	f.invalidateOnDisk(span)
-	for slot := range f.resident(span) {
-		if evenPinned || !f.pool.table.At(slot).Is(pagetable.HintPinned) {
-			f.withdraw(slot)
-			f.expel(slot)
+func (f *File) evictLocked(span hint.Span, evenPinned bool) {
+	f.invalidateOnDiskLocked(span)
+	for slot := range f.residentLocked(span) {
+		if evenPinned || !f.pool.table.At(slot).Is(pagetable.Pinned) {
+			f.withdrawLocked(slot)
+			f.dropWhenIdleLocked(slot)
 		}
 	}
 }
 
-func (f *File) pinsNeeded(whole bool, ranges rangeMap) int64 {
+func (f *File) pinsNeededLocked(whole bool, ranges rangeMap) int64 {
 	_, pages := f.pool.pagesOf(0, f.size)
 	if whole {
 		return pages
@@ -139,19 +140,19 @@ func (f *File) pinsNeeded(whole bool, ranges rangeMap) int64 {
 	return pinned
 }
 
-func (f *File) checkPins(whole bool, ranges rangeMap) (int64, error) {
-	pins := f.pinsNeeded(whole, ranges)
-	return pins, f.pool.checkPins(pins - f.pinsClaimed)
+func (f *File) checkPinsLocked(whole bool, ranges rangeMap) (int64, error) {
+	pins := f.pinsNeededLocked(whole, ranges)
+	return pins, f.pool.checkPinsLocked(pins - f.pinsClaimed)
 }
 
 // CheckPins returns the error, if any, that pinning so many more pages would meet.
 func (p *Pool) CheckPins(pages int64) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.checkPins(pages)
+	return p.checkPinsLocked(pages)
 }
 
-func (p *Pool) checkPins(more int64) error {
+func (p *Pool) checkPinsLocked(more int64) error {
 	if total := p.pinsClaimed + more; more > 0 && total > pinLimit(p.frames) {
 		return fmt.Errorf("pins may take %d pages, half of the cache, and this needs at least %d: %w",
 			pinLimit(p.frames), total, syscall.ENOSPC)
@@ -159,30 +160,30 @@ func (p *Pool) checkPins(more int64) error {
 	return nil
 }
 
-func (f *File) claimPins(pages int64) {
+func (f *File) claimPinsLocked(pages int64) {
 	f.pool.pinsClaimed += pages - f.pinsClaimed
 	f.pinsClaimed = pages
 }
 
-// rehint brings resident pages in line with the hints.
-func (f *File) rehint(span hint.Span) {
+// rehintLocked brings resident pages in line with the hints.
+func (f *File) rehintLocked(span hint.Span) {
 	p := f.pool
-	for slot := range f.resident(span) {
+	for slot := range f.residentLocked(span) {
 		e := p.table.At(slot)
 		if !e.Is(pagetable.Managed) {
 			continue
 		}
-		p.replace.Rehint(slot, f.resolveHint(e))
-		if e.Is(pagetable.HintPinned) && e.Frame == 0 && e.Pins == 0 {
-			f.drop(slot) // pinned pages are plain: Load brings it back
+		p.replace.Rehint(slot, f.resolveHintLocked(e))
+		if e.Is(pagetable.Pinned) && e.Frame == 0 && e.Fixes == 0 {
+			f.dropLocked(slot) // pinned pages are plain: Load brings it back
 		} else {
-			f.settle(slot)
+			f.settleLocked(slot)
 		}
 	}
 }
 
-// wantedHint is what the hints ask for a page, whatever the limit of pins.
-func (f *File) wantedHint(e *pagetable.Entry) hint.Page {
+// wantedHintLocked is what the hints ask for a page, whatever the limit of pins.
+func (f *File) wantedHintLocked(e *pagetable.Entry) hint.Page {
 	h := hint.Page{Priority: f.hints.Priority, Level: e.Level, Pinned: f.hints.Pin, Weight: f.hints.Weight}
 	if len(f.ranges) > 0 {
 		f.ranges.applyTo(&h, hint.Span{Start: f.pool.offsetOf(e.Page), End: f.pool.offsetOf(e.Page + 1)})
@@ -190,24 +191,23 @@ func (f *File) wantedHint(e *pagetable.Entry) hint.Page {
 	return h
 }
 
-// resolveHint works out a managed page's hint. A pinned file that has grown
+// resolveHintLocked works out a managed page's hint. A pinned file that has grown
 // past the limit gets no further pins.
-func (f *File) resolveHint(e *pagetable.Entry) hint.Page {
-	p, h := f.pool, f.wantedHint(e)
-	h.Pinned = h.Pinned && (e.Is(pagetable.HintPinned) || p.counters.PinnedPages < pinLimit(p.frames))
-	f.setHintPinned(e, h.Pinned)
+func (f *File) resolveHintLocked(e *pagetable.Entry) hint.Page {
+	p, h := f.pool, f.wantedHintLocked(e)
+	h.Pinned = h.Pinned && (e.Is(pagetable.Pinned) || p.counters.PinnedPages < pinLimit(p.frames))
+	f.setPinnedLocked(e, h.Pinned)
 	return h
 }
 
-func (f *File) setHintPinned(e *pagetable.Entry, pinned bool) {
-	if pinned == e.Is(pagetable.HintPinned) {
+func (f *File) setPinnedLocked(e *pagetable.Entry, pinned bool) {
+	if pinned == e.Is(pagetable.Pinned) {
 		return
 	}
 	change := int64(-1)
 	if pinned {
 		change = 1
 	}
-	e.Flags = (e.Flags ^ pagetable.HintPinned) &^ pagetable.Packing
-	f.counters.PinnedPages += change
-	f.pool.counters.PinnedPages += change
+	e.Flags = (e.Flags ^ pagetable.Pinned) &^ pagetable.Compressing
+	f.countLocked(func(c *report.Counters) { c.PinnedPages += change })
 }

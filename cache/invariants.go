@@ -13,9 +13,9 @@ import (
 // checkedPages keeps the check, which visits every page, to small pools.
 const checkedPages = 1024
 
-// checkFile panics if the pool's or the file's bookkeeping breaks a rule.
-func (p *Pool) checkFile(f *File) {
-	if p.table.Issued() > checkedPages || f.removed() {
+// checkFileLocked panics if the pool's or the file's bookkeeping breaks a rule.
+func (p *Pool) checkFileLocked(f *File) {
+	if p.table.Issued() > checkedPages || f.removedLocked() {
 		return
 	}
 	var own report.Counters
@@ -26,16 +26,16 @@ func (p *Pool) checkFile(f *File) {
 				panic(fmt.Sprintf("cache: %s: %+v", rule, e))
 			}
 		}
-		_, listed := f.dirty[e.Page]
+		_, listed := f.writeback.dirty[e.Page]
 		must(p.table.Find(f.index, e.Page) == slot, "a page is missing from the table")
 		must(listed == (e.Dirty != 0), "the dirty set disagrees with the page")
-		must(e.Frame != 0 || e.Is(pagetable.Packed), "a page has no bytes")
-		must(e.Dirty == 0 || e.Frame != 0 && !e.Is(pagetable.Packed|pagetable.Packing|pagetable.Loading), "a dirty page is not plain")
+		must(e.Frame != 0 || e.Is(pagetable.Compressed), "a page has no bytes")
+		must(e.Dirty == 0 || e.Frame != 0 && !e.Is(pagetable.Compressed|pagetable.Compressing|pagetable.Loading), "a dirty page is not plain")
 		must(!e.Is(pagetable.Writing) || e.Dirty != 0, "a clean page is being written")
-		must(!e.Is(pagetable.Loading) || e.Pins > 0, "a loading page has no pin")
-		must(e.Pins == 0 || f.inside > 0, "a pin is held outside the gate")
-		must(e.Queue == noQueue || e.Pins == 0 && e.Dirty == 0, "a page in use is queued")
-		must(e.Is(pagetable.Managed|pagetable.Lingering) || e.Pins > 0 || e.Dirty != 0, "a loose page has no reason to stay")
+		must(!e.Is(pagetable.Loading) || e.Fixes > 0, "a loading page has no fix")
+		must(e.Fixes == 0 || f.inside > 0, "a fix is held outside the gate")
+		must(e.Queue == noQueue || e.Fixes == 0 && e.Dirty == 0, "a page in use is queued")
+		must(e.Is(pagetable.Managed|pagetable.Retained) || e.Fixes > 0 || e.Dirty != 0, "an unmanaged page has no reason to stay")
 		if !p.config.Simulated && e.Frame != 0 && !e.Is(pagetable.Loading) {
 			must(p.offsetOf(e.Page) < f.size, "a page lies past the end of the file")
 			tail := p.arena.Bytes(e.Frame)[min(f.size-p.offsetOf(e.Page), int64(p.config.PageSize)):]
@@ -43,22 +43,22 @@ func (p *Pool) checkFile(f *File) {
 		}
 		own.ResidentPages += count(e.Is(pagetable.Managed))
 		own.DirtyPages += count(e.Dirty != 0)
-		own.PinnedPages += count(e.Is(pagetable.HintPinned))
-		own.CompressedPages += count(e.Is(pagetable.Packed))
+		own.PinnedPages += count(e.Is(pagetable.Pinned))
+		own.CompressedPages += count(e.Is(pagetable.Compressed))
 	}
 	if c := f.counters; own.ResidentPages != c.ResidentPages || own.DirtyPages != c.DirtyPages ||
 		own.PinnedPages != c.PinnedPages || own.CompressedPages != c.CompressedPages {
 		panic(fmt.Sprintf("cache: counted %+v, but recorded %+v", own, c))
 	}
-	var frames, loose int64
+	var frames, unmanaged int64
 	for slot := int32(1); slot <= p.table.Issued(); slot++ {
 		e := p.table.At(slot)
 		frames += count(e.Frame != 0)
-		loose += count(e.Frame != 0 && !e.Is(pagetable.Managed))
+		unmanaged += count(e.Frame != 0 && !e.Is(pagetable.Managed))
 	}
-	if int(frames)+p.packer.store.Frames() != p.arena.InUse() || int(loose) != p.looseFrames {
-		panic(fmt.Sprintf("cache: pages hold %d frames (%d loose) and the tier %d, but %d are in use (%d loose)",
-			frames, loose, p.packer.store.Frames(), p.arena.InUse(), p.looseFrames))
+	if int(frames)+p.tier.store.Frames() != p.arena.InUse() || int(unmanaged) != p.unmanagedFrames {
+		panic(fmt.Sprintf("cache: pages hold %d frames (%d unmanaged) and the tier %d, but %d are in use (%d unmanaged)",
+			frames, unmanaged, p.tier.store.Frames(), p.arena.InUse(), p.unmanagedFrames))
 	}
 }
 

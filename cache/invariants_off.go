@@ -2,4 +2,4 @@
 
 package cache
 
-func (p *Pool) checkFile(*File) {}
+func (p *Pool) checkFileLocked(*File) {}

@@ -31,15 +31,15 @@ func (f *plainBytes) Bytes(off int64) []byte {
 	return p.arena.Bytes(e.Frame)[off-p.offsetOf(e.Page):]
 }
 
-// learnLevels is called after the pages [first, end) were read from the store or
+// learnLevelsLocked is called after the pages [first, end) were read from the store or
 // written to. A file without trees pays for a look at one page's header.
-func (f *File) learnLevels(first, end int64) {
+func (f *File) learnLevelsLocked(first, end int64) {
 	p, l := f.pool, &f.levels
 	if p.config.Simulated {
 		return
 	}
 	if l.forest != nil && first == 0 && l.forest.Outdated() {
-		f.forgetTrees()
+		f.forgetTreesLocked()
 	}
 	if l.forest == nil {
 		if l.forest = p.trees.Recognize((*plainBytes)(f), p.offsetOf(first)); l.forest == nil {
@@ -48,12 +48,12 @@ func (f *File) learnLevels(first, end int64) {
 		l.stale = f.pages.Len
 	}
 	for page := first; page < end; {
-		page = f.label(page, l.forest.Learn)
+		page = f.labelLocked(page, l.forest.Learn)
 	}
-	f.relabel(relabelStep)
+	f.relabelLocked(relabelStep)
 }
 
-func (f *File) relabel(limit int) {
+func (f *File) relabelLocked(limit int) {
 	t, l := &f.pool.table, &f.levels
 	if l.forest.Reshaped() {
 		l.stale = f.pages.Len
@@ -62,14 +62,14 @@ func (f *File) relabel(limit int) {
 		slot := f.pages.Head
 		t.Unlink(&f.pages, pagetable.ByFile, slot)
 		t.Push(&f.pages, pagetable.ByFile, slot)
-		f.label(t.At(slot).Page, l.forest.Place)
+		f.labelLocked(t.At(slot).Page, l.forest.Place)
 	}
 }
 
-// label sets the level of a page, and of all that share a database page with it,
+// labelLocked sets the level of a page, and of all that share a database page with it,
 // and returns the page after those. A page that holds several database pages
 // takes the level of the one nearest to a root.
-func (f *File) label(page int64, placeAt func(off int64) (btree.Place, bool)) (end int64) {
+func (f *File) labelLocked(page int64, placeAt func(off int64) (btree.Place, bool)) (end int64) {
 	p := f.pool
 	size := f.levels.forest.PageSize()
 	unit := max(size, int64(p.config.PageSize))
@@ -90,13 +90,13 @@ func (f *File) label(page int64, placeAt func(off int64) (btree.Place, bool)) (e
 	}
 	for page := first; page < end; page++ {
 		if slot := p.table.Find(f.index, page); slot != 0 {
-			f.setPlace(slot, best)
+			f.setPlaceLocked(slot, best)
 		}
 	}
 	return end
 }
 
-func (f *File) setPlace(slot int32, place btree.Place) {
+func (f *File) setPlaceLocked(slot int32, place btree.Place) {
 	e, l := f.pool.table.At(slot), &f.levels
 	moved := e.Level != place.Level
 	e.Level = place.Level
@@ -104,7 +104,7 @@ func (f *File) setPlace(slot int32, place btree.Place) {
 		return
 	}
 	if e.LeafOf != place.LeafOf {
-		f.forgetLevel(e)
+		f.forgetLevelLocked(e)
 		if e.LeafOf = place.LeafOf; e.LeafOf != 0 {
 			if l.leaves == nil {
 				l.leaves = map[btree.TreeID]int{}
@@ -113,19 +113,19 @@ func (f *File) setPlace(slot int32, place btree.Place) {
 		}
 	}
 	if moved {
-		f.pool.replace.Rehint(slot, f.placedHint(e))
+		f.pool.replace.Rehint(slot, f.placedHintLocked(e))
 	}
 }
 
-// placedHint is resolveHint for a page whose pin must stay as it is.
-func (f *File) placedHint(e *pagetable.Entry) hint.Page {
-	h := f.wantedHint(e)
-	h.Pinned = e.Is(pagetable.HintPinned)
+// placedHintLocked is resolveHintLocked for a page whose pin must stay as it is.
+func (f *File) placedHintLocked(e *pagetable.Entry) hint.Page {
+	h := f.wantedHintLocked(e)
+	h.Pinned = e.Is(pagetable.Pinned)
 	return h
 }
 
-// forgetLevel is called when a page stops being managed.
-func (f *File) forgetLevel(e *pagetable.Entry) {
+// forgetLevelLocked is called when a page stops being managed.
+func (f *File) forgetLevelLocked(e *pagetable.Entry) {
 	if e.LeafOf == 0 {
 		return
 	}
@@ -135,8 +135,8 @@ func (f *File) forgetLevel(e *pagetable.Entry) {
 	e.LeafOf = 0
 }
 
-// forgetTrees is called when the file's content is gone.
-func (f *File) forgetTrees() {
+// forgetTreesLocked is called when the file's content is gone.
+func (f *File) forgetTreesLocked() {
 	if l := &f.levels; l.forest != nil {
 		l.forest.Close()
 		l.forest = nil

@@ -11,15 +11,15 @@ import (
 // to a few milliseconds.
 const relabelForReport = 1 << 14
 
-// describeTree reports the tree that range hints outline, or else the tallest
+// describeTreeLocked reports the tree that range hints outline, or else the tallest
 // that the file's pages have shown. It is nil if there is neither.
-func (f *File) describeTree() *report.Tree {
-	if f.removed() {
+func (f *File) describeTreeLocked() *report.Tree {
+	if f.removedLocked() {
 		return nil
 	}
-	levels, resident := f.hintedTree()
+	levels, resident := f.hintedTreeLocked()
 	if levels == 0 && f.levels.forest != nil {
-		levels, resident = f.learnedTree()
+		levels, resident = f.learnedTreeLocked()
 	}
 	if levels == 0 {
 		return nil
@@ -39,7 +39,7 @@ func (f *File) describeTree() *report.Tree {
 	}
 }
 
-func (f *File) hintedTree() (levels, resident int) {
+func (f *File) hintedTreeLocked() (levels, resident int) {
 	for _, r := range f.ranges {
 		if r.Start < f.size {
 			levels = max(levels, int(r.level))
@@ -47,18 +47,18 @@ func (f *File) hintedTree() (levels, resident int) {
 	}
 	resident = levels
 	for _, r := range f.ranges {
-		if r.level != 0 && int(r.level) <= resident && !f.holds(r.Span) {
+		if r.level != 0 && int(r.level) <= resident && !f.hasResidentLocked(r.Span) {
 			resident = int(r.level) - 1
 		}
 	}
 	return levels, resident
 }
 
-func (f *File) learnedTree() (levels, resident int) {
-	f.relabel(relabelForReport)
+func (f *File) learnedTreeLocked() (levels, resident int) {
+	f.relabelLocked(relabelForReport)
 	size := f.levels.forest.PageSize()
 	shape, ok := f.levels.forest.Tallest(func(off int64) bool {
-		return off < f.size && f.holds(hint.Span{Start: off, End: off + size})
+		return off < f.size && f.hasResidentLocked(hint.Span{Start: off, End: off + size})
 	})
 	if !ok {
 		return 0, 0
@@ -71,8 +71,8 @@ func (f *File) learnedTree() (levels, resident int) {
 	return shape.Levels, shape.Resident
 }
 
-// holds reports whether all of the file's pages in the span are resident.
-func (f *File) holds(span hint.Span) bool {
+// hasResidentLocked reports whether all of the file's pages in the span are resident.
+func (f *File) hasResidentLocked(span hint.Span) bool {
 	p := f.pool
 	first, end := p.pagesOf(span.Start, min(span.End, f.size))
 	if end-first > f.counters.ResidentPages {

@@ -31,15 +31,15 @@ type logState struct {
 	needed  int32
 }
 
-// noteRead comes before the pool reads a file.
-func (f *File) noteRead() {
-	f.endLog()
+// noteReadLocked comes before the pool reads a file.
+func (f *File) noteReadLocked() {
+	f.endLogLocked()
 	f.log.commits = 0
 }
 
-// noteWrite comes before the pool takes a write.
-func (f *File) noteWrite(span hint.Span) {
-	f.endLog()
+// noteWriteLocked comes before the pool takes a write.
+func (f *File) noteWriteLocked(span hint.Span) {
+	f.endLogLocked()
 	l := &f.log
 	inOrder := l.last.Start <= span.Start && span.Start <= l.last.End
 	if l.last, l.writes = span, min(l.writes, maxCommitWrites)+1; !inOrder || l.writes > maxCommitWrites ||
@@ -48,45 +48,45 @@ func (f *File) noteWrite(span hint.Span) {
 	}
 }
 
-// noteSync comes after a sync that succeeded.
-func (f *File) noteSync() {
+// noteSyncLocked comes after a sync that succeeded.
+func (f *File) noteSyncLocked() {
 	l := &f.log
 	if l.direct || l.writes == 0 {
 		return
 	}
 	l.writes, l.commits = 0, min(l.commits+1, mostCommits)
-	settled := f.inside == 0 && f.closers == 0 && len(f.dirty) == 0 && f.unreported == nil && f.stored == f.size
-	if l.commits >= max(l.needed, firstCommits) && settled && f.published != nil && f.pinsClaimed == 0 && f.clientRights() != 0 {
-		f.dropClean(hint.Whole)
+	settled := f.inside == 0 && f.closers == 0 && len(f.writeback.dirty) == 0 && f.unreported == nil && f.stored == f.size
+	if l.commits >= max(l.needed, firstCommits) && settled && f.published != nil && f.pinsClaimed == 0 && f.clientRightsLocked() != 0 {
+		f.dropCleanLocked(hint.Whole)
 		l.direct, l.commits = true, 0
-		f.publish()
+		f.publishLocked()
 	}
 }
 
-// noteClientRead may come late, when the file has become a log since.
-func (f *File) noteClientRead() {
+// noteClientReadLocked may come late, when the file has become a log since.
+func (f *File) noteClientReadLocked() {
 	if !f.log.direct {
 		f.log.commits = 0
 	}
 }
 
-func (f *File) noteClientWrite() {
+func (f *File) noteClientWriteLocked() {
 	// One large transaction may take many writes; a log that is no longer synced takes more.
 	const mostWrites = 16 * maxCommitWrites
 	if l := &f.log; l.direct {
 		if l.writes++; l.writes > mostWrites {
-			f.endLog()
+			f.endLogLocked()
 		}
 	}
 }
 
-func (f *File) noteClientSync() {
+func (f *File) noteClientSyncLocked() {
 	if l := &f.log; l.direct {
 		l.writes, l.commits = 0, min(l.commits+1, mostCommits)
 	}
 }
 
-func (f *File) endLog() {
+func (f *File) endLogLocked() {
 	l := &f.log
 	if !l.direct {
 		return
@@ -96,5 +96,5 @@ func (f *File) endLog() {
 		needed = firstCommits
 	}
 	*l = logState{needed: needed}
-	f.publish()
+	f.publishLocked()
 }

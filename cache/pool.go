@@ -14,7 +14,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
-// spareBytes is memory beyond Config.Size that only loose pages use. With it a
+// spareBytes is memory beyond Config.Size that only unmanaged pages use. With it a
 // dirty victim frees a frame at once, and a backup displaces nothing.
 const spareBytes = 2 << 20
 
@@ -28,7 +28,7 @@ type Pool struct {
 	background crash.Group
 
 	mu sync.Mutex
-	// roomMade is signalled when a frame, a pin or a dirty page is given up.
+	// roomMade is signalled when a frame, a fix or a dirty page is given up.
 	roomMade sync.Cond
 	frames   int
 	memory   *pagetable.Memory // nil if simulated
@@ -41,14 +41,15 @@ type Pool struct {
 	vacant   []int32 // unused indexes of files
 	counters report.Counters
 
-	looseFrames int // frames of pages that are not managed
-	requestPins int // pins that running requests may hold
-	pinsClaimed int64
-	states      uint64 // that files have published
+	unmanagedFrames int    // frames of pages that are not managed
+	requestFixes    int    // fixes that running requests may hold
+	pinsClaimed     int64  // pages that the pin hints of all files cover
+	states          uint64 // that files have published
 
 	flusher    flusher
 	readAhead  readAhead
-	packer     packer
+	tier       compressedTier
+	compressor compressor
 	prefaulter prefaulter
 	absorber   absorber
 }
@@ -68,7 +69,8 @@ func New(config Config) (*Pool, error) {
 		trees:     btree.NewMemory(config.Size),
 	}
 	p.roomMade.L = &p.mu
-	p.canEvict = func(slot int32) bool { return p.table.At(slot).Pins == 0 }
+	p.flusher.pool, p.tier.pool, p.compressor.pool = p, p, p
+	p.canEvict = func(slot int32) bool { return p.table.At(slot).Fixes == 0 }
 	p.replace, err = replace.New(replace.Config{
 		Frames: frames, PageSize: config.PageSize,
 		Policy: config.Policy, Allocator: config.Allocator, Prefetch: !config.NoPrefetch, Trial: config.Trial,
@@ -87,8 +89,9 @@ func New(config Config) (*Pool, error) {
 	}
 	p.shareDisk()
 	p.initReadAhead()
-	p.startFlusher()
-	p.startPacker()
+	p.tier.open()
+	p.flusher.start()
+	p.compressor.start()
 	return p, nil
 }
 
@@ -142,10 +145,10 @@ func (p *Pool) Resize(size int64) error {
 		return err
 	}
 	p.frames = frames
-	p.resizeTier()
-	p.trimPrefault()
+	p.tier.resizeLocked()
+	p.trimPrefaultLocked()
 	p.roomMade.Broadcast()
-	for step := 1; p.arena.Release(p.memoryLimit()) || p.freeFrames() < 0 && p.reclaim(nil); step++ {
+	for step := 1; p.arena.Release(p.memoryLimitLocked()) || p.freeFramesLocked() < 0 && p.reclaimLocked(nil); step++ {
 		if step%256 == 0 { // let requests through
 			p.mu.Unlock()
 			p.mu.Lock()
@@ -167,13 +170,13 @@ func (p *Pool) Stats() report.Mount {
 		CacheSize:  p.offsetOf(int64(p.frames) + p.config.diskIndexFrames()),
 		PageSize:   p.config.PageSize,
 		Frames:     p.frames,
-		FreeFrames: max(0, p.freeFrames()),
+		FreeFrames: max(0, p.freeFramesLocked()),
 		Files:      len(p.files) - len(p.vacant),
 		Policy:     p.config.Policy,
 		Allocator:  p.config.Allocator,
 		WriteMode:  mode,
-		Tier:       p.describeTier(),
-		DiskCache:  p.describeDisk(),
+		Tier:       p.tier.describeLocked(),
+		DiskCache:  p.describeDiskLocked(),
 
 		ScarceReads: p.replace.ScarceReads(),
 	}
@@ -200,4 +203,12 @@ func (p *Pool) pagesOf(start, stop int64) (first, end int64) {
 		return 0, 0
 	}
 	return start >> p.pageShift, (stop-1)>>p.pageShift + 1
+}
+
+// unlocked runs a slow call, such as one to the store, without the mutex,
+// which the caller holds.
+func (p *Pool) unlocked(call func() error) error {
+	p.mu.Unlock()
+	defer p.mu.Lock()
+	return call()
 }

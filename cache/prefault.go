@@ -14,48 +14,48 @@ type prefaulter struct {
 	running bool
 }
 
-func (p *Pool) prefaultDue() bool {
+func (p *Pool) prefaultDueLocked() bool {
 	issued := p.arena.Issued()
-	target := min(issued+min(issued, prefaultLead>>p.pageShift), p.memoryLimit())
+	target := min(issued+min(issued, prefaultLead>>p.pageShift), p.memoryLimitLocked())
 	return target-p.prefaulter.end >= shared.HugePage>>p.pageShift
 }
 
-func (p *Pool) considerPrefault() {
+func (p *Pool) considerPrefaultLocked() {
 	k := &p.prefaulter
-	if k.running || p.config.Simulated || !p.prefaultDue() {
+	if k.running || p.config.Simulated || !p.prefaultDueLocked() {
 		return
 	}
 	k.running = true
 	p.background.Go(func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		for p.prefaultDue() {
+		for p.prefaultDueLocked() {
 			first := k.end
-			if !p.populate(first) {
+			if !p.populateLocked(first) {
 				k.again = append(k.again, first)
 			}
 			k.end = first + shared.HugePage>>p.pageShift
 		}
 		for _, first := range k.again {
-			if first+shared.HugePage>>p.pageShift <= p.memoryLimit() {
-				p.populate(first)
+			if first+shared.HugePage>>p.pageShift <= p.memoryLimitLocked() {
+				p.populateLocked(first)
 			}
 		}
 		k.again, k.running = nil, false
-		p.trimPrefault()
+		p.trimPrefaultLocked()
 	})
 }
 
-// populate drops the mutex meanwhile.
-func (p *Pool) populate(first int) (settled bool) {
+// populateLocked drops the mutex meanwhile.
+func (p *Pool) populateLocked(first int) (settled bool) {
 	p.mu.Unlock()
 	defer p.mu.Lock()
 	return p.arena.Populate(first)
 }
 
-// trimPrefault gives back the lead that a smaller pool no longer has room for.
-func (p *Pool) trimPrefault() {
-	if keep := max(p.arena.Issued()+1, p.memoryLimit()); keep < p.prefaulter.end {
+// trimPrefaultLocked gives back the lead that a smaller pool no longer has room for.
+func (p *Pool) trimPrefaultLocked() {
+	if keep := max(p.arena.Issued()+1, p.memoryLimitLocked()); keep < p.prefaulter.end {
 		p.arena.Discard(keep, p.prefaulter.end)
 		p.prefaulter.end = keep &^ (shared.HugePage>>p.pageShift - 1)
 	}

@@ -7,10 +7,11 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
 // Read returns up to n bytes at off, fewer at the end of the file, as slices of
-// pinned frames. Unless it fails, the caller must Release the request.
+// the pool's frames. Unless it fails, the caller must Release the request.
 func (f *File) Read(r *Request, off int64, n int) ([][]byte, error) {
 	if off < 0 || n < 0 {
 		return nil, syscall.EINVAL
@@ -18,11 +19,11 @@ func (f *File) Read(r *Request, off int64, n int) ([][]byte, error) {
 	p := f.pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	f.enter(r)
+	f.enterLocked(r)
 	r.chunks = r.chunks[:0]
 	if off < f.size && n > 0 {
-		if err := f.read(r, hint.Span{Start: off, End: off + min(int64(n), f.size-off)}); err != nil {
-			f.leave()
+		if err := f.readLocked(r, hint.Span{Start: off, End: off + min(int64(n), f.size-off)}); err != nil {
+			f.leaveLocked()
 			return nil, err
 		}
 	}
@@ -59,55 +60,56 @@ func (f *File) Replay(off, n int64, write bool, stream uint32) error {
 	return err
 }
 
-// begin tells replacement of a request, and says whether its pages stay loose.
-func (f *File) begin(r *Request, span hint.Span, write bool) (loose bool) {
+// beginLocked tells replacement of a request, and says whether its pages stay unmanaged.
+func (f *File) beginLocked(r *Request, span hint.Span, write bool) (unmanaged bool) {
 	p := f.pool
 	if f.hints.Mode != hint.On {
 		r.access = replace.Access{}
 		return true
 	}
-	advice := f.adviceFor(span, write)
+	advice := f.adviceForLocked(span, write)
 	first, end := p.pagesOf(span.Start, span.End)
 	_, filePages := p.pagesOf(0, max(f.size, span.End))
 	r.access = p.replace.Begin(f.replace, replace.Request{
 		Stream: r.Stream, First: first, Count: end - first, FilePages: filePages,
 		Write: write, Partial: p.offsetOf(end) != span.End, Advice: advice,
 	})
-	r.disk.Use = diskUse(r, advice)
+	r.load.disk.Use = diskUse(r, advice)
 	return advice == hint.NoReuse
 }
 
-// reference tells replacement that a request used a page.
-func (f *File) reference(r *Request, slot int32, loose bool) {
+// referenceLocked tells replacement that a request used a page.
+func (f *File) referenceLocked(r *Request, slot int32, unmanaged bool) {
 	p, e := f.pool, f.pool.table.At(slot)
 	switch {
-	case loose:
-		e.Flags &^= pagetable.Lingering
+	case unmanaged:
+		e.Flags &^= pagetable.Retained
 	case e.Is(pagetable.Managed):
 		p.replace.Touch(&r.access, slot)
 	default:
-		p.replace.Insert(&r.access, slot, e.Page, f.manage(slot))
+		p.replace.Insert(&r.access, slot, e.Page, f.manageLocked(slot))
 	}
-	e.Flags &^= pagetable.Prefetched | pagetable.Leading
+	e.Flags &^= pagetable.Prefetched | pagetable.ReadAheadMark
 }
 
-func (f *File) read(r *Request, span hint.Span) error {
+// readLocked leaves the bytes of a span in r.chunks. It may drop the mutex meanwhile.
+func (f *File) readLocked(r *Request, span hint.Span) error {
 	p := f.pool
-	f.noteRead()
-	loose := f.begin(r, span, false)
+	f.noteReadLocked()
+	unmanaged := f.beginLocked(r, span, false)
 	first, end := p.pagesOf(span.Start, span.End)
 	step := int64(max(1, p.frames/8))
 	whole := end-first <= step
 	r.joined = r.joined[:0]
 	for page := first; page < end; page += step {
-		if err := f.pinPages(r, page, min(page+step, end), loose, true); err != nil {
+		if err := f.fixPagesLocked(r, page, min(page+step, end), unmanaged, true); err != nil {
 			return err
 		}
-		for _, slot := range r.pinned {
+		for _, slot := range r.fixed {
 			e := p.table.At(slot)
 			from, to := p.within(e.Page, span)
-			if to < p.config.PageSize && span.End < f.size && loose && f.hints.Mode == hint.On && !e.Is(pagetable.Managed) {
-				e.Flags |= pagetable.Lingering // the next small read wants the rest
+			if to < p.config.PageSize && span.End < f.size && unmanaged && f.hints.Mode == hint.On && !e.Is(pagetable.Managed) {
+				e.Flags |= pagetable.Retained // the next small read wants the rest
 			}
 			if chunk := p.arena.Bytes(e.Frame)[from:to]; whole {
 				r.chunks = append(r.chunks, chunk)
@@ -116,14 +118,14 @@ func (f *File) read(r *Request, span hint.Span) error {
 			}
 		}
 		if !whole {
-			f.unpinAll(r)
+			f.unfixAllLocked(r)
 		}
 	}
 	if !whole {
 		r.chunks = append(r.chunks, r.joined)
 	}
 	if r.access.AheadCount > 0 {
-		f.prefetch(r.access.AheadFirst, r.access.AheadCount, loose, r.disk.Use)
+		f.prefetchLocked(r.access.AheadFirst, r.access.AheadCount, unmanaged, r.load.disk.Use)
 	}
 	return nil
 }
@@ -134,30 +136,33 @@ func (p *Pool) within(page int64, span hint.Span) (from, to int) {
 	return int(max(span.Start-start, 0)), int(min(span.End-start, int64(p.config.PageSize)))
 }
 
-// pinPages leaves the pages [first, end) in r.pinned, with their bytes in
-// frames. After an error nothing is pinned.
-func (f *File) pinPages(r *Request, first, end int64, loose, counted bool) error {
+// fixPagesLocked leaves the pages [first, end) in r.fixed, with their bytes in
+// frames. After an error nothing is fixed.
+// It may drop the mutex meanwhile.
+func (f *File) fixPagesLocked(r *Request, first, end int64, unmanaged, counted bool) error {
 	p := f.pool
 	for {
 		// Taking the whole budget first keeps requests from each holding a part
 		// of what they need.
 		need := int(end - first)
-		for p.requestPins > 0 && p.requestPins+need > p.frames/4 {
+		for p.requestFixes > 0 && p.requestFixes+need > p.frames/4 {
 			r.willWait()
 			p.roomMade.Wait()
 		}
-		p.requestPins += need
+		p.requestFixes += need
 		r.budget = need
 
 		var err error
 		for page := first; page < end && err == nil; page++ {
-			err = f.pinPage(r, page, loose, counted)
+			err = f.fixPageLocked(r, page, unmanaged, counted)
 		}
-		err = f.fill(r, err)
-		if err == nil && f.awaitLoads(r) {
+		if r.load.pending() {
+			err = r.load.runLocked(f, r.BeforeWait, err)
+		}
+		if err == nil && f.awaitLoadsLocked(r) {
 			return nil
 		}
-		f.unpinAll(r)
+		f.unfixAllLocked(r)
 		if err != nil {
 			return err
 		}
@@ -165,81 +170,80 @@ func (f *File) pinPages(r *Request, first, end int64, loose, counted bool) error
 	}
 }
 
-func (f *File) pinPage(r *Request, page int64, loose, counted bool) error {
+// fixPageLocked decides between a hit and a miss, and lists a page without bytes in
+// r.load. It drops the mutex while it waits for a frame.
+func (f *File) fixPageLocked(r *Request, page int64, unmanaged, counted bool) error {
 	p := f.pool
 	slot := p.table.Find(f.index, page)
-	for slot == 0 && !p.makeRoom(f, loose) {
-		if err := p.awaitRoom(r); err != nil {
+	for slot == 0 && !p.makeRoomLocked(f, unmanaged) {
+		if err := p.awaitRoomLocked(r); err != nil {
 			return err
 		}
 		slot = p.table.Find(f.index, page)
 	}
 	hit := slot != 0
 	if !hit {
-		slot = f.newPage(page)
+		slot = f.newPageLocked(page)
 		p.table.At(slot).Flags |= pagetable.Loading
-		r.missing = append(r.missing, slot)
+		r.load.missing = append(r.load.missing, slot)
 	}
 	e := p.table.At(slot)
-	f.pin(slot)
-	r.pinned = append(r.pinned, slot)
+	f.fixLocked(slot)
+	r.fixed = append(r.fixed, slot)
 	if counted {
-		f.countRead(e, hit)
+		f.countReadLocked(e, hit)
 	}
-	f.reference(r, slot, loose)
+	f.referenceLocked(r, slot, unmanaged)
 	for e.Frame == 0 {
-		if p.makeRoom(f, false) {
-			p.giveFrame(e)
+		if p.makeRoomLocked(f, false) {
+			p.giveFrameLocked(e)
 			e.Flags |= pagetable.Loading
-			r.packed = append(r.packed, slot)
-		} else if err := p.awaitRoom(r); err != nil {
+			r.load.compressed = append(r.load.compressed, slot)
+		} else if err := p.awaitRoomLocked(r); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (f *File) countRead(e *pagetable.Entry, hit bool) {
-	own, all := &f.counters, &f.pool.counters
+func (f *File) countReadLocked(e *pagetable.Entry, hit bool) {
 	if !hit {
-		own.Misses++
-		all.Misses++
+		f.countLocked(func(c *report.Counters) { c.Misses++ })
 		return
 	}
-	own.Hits++
-	all.Hits++
-	f.countPrefetchHit(e)
+	f.countLocked(func(c *report.Counters) { c.Hits++ })
+	f.countPrefetchHitLocked(e)
 	if e.Frame == 0 {
-		own.CompressedHits++
-		all.CompressedHits++
+		f.countLocked(func(c *report.Counters) { c.CompressedHits++ })
 	}
 }
 
-func (f *File) countPrefetchHit(e *pagetable.Entry) {
+func (f *File) countPrefetchHitLocked(e *pagetable.Entry) {
 	if e.Is(pagetable.Prefetched) {
-		f.counters.PrefetchHits++
-		f.pool.counters.PrefetchHits++
+		f.countLocked(func(c *report.Counters) { c.PrefetchHits++ })
 	}
 }
 
-// awaitLoads waits for the pinned pages that others are loading, and reports
+// awaitLoadsLocked waits for the fixed pages that others are loading, and reports
 // whether all of them arrived.
-func (f *File) awaitLoads(r *Request) bool {
-	for _, slot := range r.pinned {
+// It may drop the mutex meanwhile.
+func (f *File) awaitLoadsLocked(r *Request) bool {
+	for _, slot := range r.fixed {
 		e := f.pool.table.At(slot)
 		for e.Is(pagetable.Loading) {
-			f.awaitPage(r)
+			f.awaitPageLocked(r)
 		}
-		if e.Is(pagetable.Abandoned) {
+		if e.Is(pagetable.LoadFailed) {
 			return false
 		}
 	}
 	return true
 }
 
-// awaitPage waits for I/O on one of the file's pages. Queued read-ahead of the
+// awaitPageLocked waits for I/O on one of the file's pages. Queued read-ahead of the
 // file stops yielding to other reads meanwhile.
-func (f *File) awaitPage(r *Request) {
+// It may drop the mutex meanwhile.
+func (f *File) awaitPageLocked(r *Request) {
 	r.willWait()
 	f.waiters++
 	f.pool.readAhead.turn.Broadcast()
@@ -247,13 +251,13 @@ func (f *File) awaitPage(r *Request) {
 	f.waiters--
 }
 
-func (f *File) unpinAll(r *Request) {
-	for _, slot := range r.pinned {
-		f.unpin(slot)
+func (f *File) unfixAllLocked(r *Request) {
+	for _, slot := range r.fixed {
+		f.unfixLocked(slot)
 	}
-	r.pinned = r.pinned[:0]
-	f.pool.requestPins -= r.budget
+	r.fixed = r.fixed[:0]
+	f.pool.requestFixes -= r.budget
 	r.budget = 0
 	f.pool.roomMade.Broadcast()
-	f.pool.checkFile(f)
+	f.pool.checkFileLocked(f)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
 const (
@@ -35,70 +36,71 @@ func (p *Pool) initReadAhead() {
 	p.readAhead.loadRate = rate.NewLimiter(loadRate, maxRunBytes)
 }
 
-// prefetch starts to read the missing pages of a window. They enter the table at
+// prefetchLocked starts to read the missing pages of a window. They enter the table at
 // once, as loading, so a write or a truncation waits for them (rules 3 and 6).
-func (f *File) prefetch(first, count int64, loose bool, use disk.Use) {
+// Only a simulated pool, which reads them at once, drops the mutex meanwhile.
+func (f *File) prefetchLocked(first, count int64, unmanaged bool, use disk.Use) {
 	p := f.pool
 	_, stored := p.pagesOf(0, f.stored)
-	room := p.spareFrames() / 2
-	if !loose {
+	room := p.spareFramesLocked() / 2
+	if !unmanaged {
 		room = p.replace.AheadRoom()
 	}
 	for page, end := first, min(first+count, stored); page < end && room > 0; {
 		var run []int32
-		run, page = f.claimMissing(page, end, room, loose, func(slot int32) {
+		run, page = f.claimMissingLocked(page, end, room, unmanaged, func(slot int32) {
 			e := p.table.At(slot)
-			if loose {
-				e.Flags |= pagetable.Prefetched | pagetable.Lingering
+			if unmanaged {
+				e.Flags |= pagetable.Prefetched | pagetable.Retained
 				return
 			}
 			e.Flags |= pagetable.Prefetched
-			p.replace.InsertAhead(f.replace, slot, e.Page, f.manage(slot))
+			p.replace.InsertAhead(f.replace, slot, e.Page, f.manageLocked(slot))
 		})
 		if len(run) == 0 {
 			return
 		}
 		room -= len(run)
 		f.readingAhead = calmBurst
-		p.table.At(run[0]).Flags |= pagetable.Leading
-		f.counters.PrefetchedPages += int64(len(run))
-		p.counters.PrefetchedPages += int64(len(run))
+		p.table.At(run[0]).Flags |= pagetable.ReadAheadMark
+		f.countLocked(func(c *report.Counters) { c.PrefetchedPages += int64(len(run)) })
 		f.inside++
 		if p.config.Simulated {
-			_ = f.readInBackground(run, use)
+			_ = f.readInBackgroundLocked(run, use)
 			continue
 		}
 		p.background.Go(func() {
 			p.mu.Lock()
 			defer p.mu.Unlock()
-			_ = f.readInBackground(run, use) // a request that wants these pages will read them itself
+			_ = f.readInBackgroundLocked(run, use) // a request that wants these pages will read them itself
 		})
 	}
 }
 
-// claimMissing enters the first run of missing pages in [page, end) as pinned and
+// claimMissingLocked enters the first run of missing pages in [page, end) as fixed and
 // loading, and returns it with the page to go on from. The run is empty if
 // nothing is missing or no frame can be had without waiting.
-func (f *File) claimMissing(page, end int64, limit int, loose bool, admit func(slot int32)) ([]int32, int64) {
+func (f *File) claimMissingLocked(page, end int64, limit int, unmanaged bool, admit func(slot int32)) ([]int32, int64) {
 	p := f.pool
 	for page < end && p.table.Find(f.index, page) != 0 {
 		page++
 	}
 	var run []int32
 	limit = min(limit, maxRunBytes/p.config.PageSize)
-	for ; page < end && len(run) < limit && p.table.Find(f.index, page) == 0 && p.makeRoom(f, loose); page++ {
-		slot := f.newPage(page)
+	for ; page < end && len(run) < limit && p.table.Find(f.index, page) == 0 && p.makeRoomLocked(f, unmanaged); page++ {
+		slot := f.newPageLocked(page)
 		p.table.At(slot).Flags |= pagetable.Loading
-		f.pin(slot)
+		f.fixLocked(slot)
 		admit(slot)
 		run = append(run, slot)
 	}
 	return run, page
 }
 
-// readInBackground reads a claimed run behind the reads of requests, and then
+// readInBackgroundLocked reads a claimed run behind the reads of requests, and then
 // leaves the gate.
-func (f *File) readInBackground(run []int32, use disk.Use) error {
+// It may drop the mutex meanwhile.
+func (f *File) readInBackgroundLocked(run []int32, use disk.Use) error {
 	ahead := &f.pool.readAhead
 	for f.waiters == 0 && f.closers == 0 &&
 		(ahead.running >= idleReads || ahead.running >= busyReads && ahead.demand > 0) {
@@ -106,17 +108,12 @@ func (f *File) readInBackground(run []int32, use disk.Use) error {
 	}
 	r := borrowRequest(0)
 	defer requests.Put(r)
-	r.disk.Use = use
-	ahead.running++
-	err := f.loadPages(r, run)
-	ahead.running--
-	ahead.turn.Broadcast()
-	f.finishLoad(run, err)
+	err := r.load.runAheadLocked(f, run, use)
 	for _, slot := range run {
-		f.unpin(slot)
+		f.unfixLocked(slot)
 	}
 	f.pool.roomMade.Broadcast()
-	f.leave()
+	f.leaveLocked()
 	return err
 }
 
@@ -146,25 +143,25 @@ func (f *File) loadRun(page *int64, end int64, loaded int) (n int, done bool, er
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var r Request
-	f.enter(&r)
+	f.enterLocked(&r)
 	_, stored := p.pagesOf(0, f.stored)
-	if end = min(end, stored); *page >= end || loaded >= p.capacity() || f.hints.Mode != hint.On || f.removed() {
-		f.leave()
+	if end = min(end, stored); *page >= end || loaded >= p.capacityLocked() || f.hints.Mode != hint.On || f.removedLocked() {
+		f.leaveLocked()
 		return 0, true, nil
 	}
-	f.noteRead()
+	f.noteReadLocked()
 	// Looking at one run's worth at a time keeps the mutex free for requests.
 	end = min(end, *page+int64(maxRunBytes/p.config.PageSize))
 	var run []int32
-	run, *page = f.claimMissing(*page, end, max(1, p.frames/8), false, func(slot int32) {
-		p.replace.InsertWanted(f.replace, slot, p.table.At(slot).Page, f.manage(slot))
+	run, *page = f.claimMissingLocked(*page, end, max(1, p.frames/8), false, func(slot int32) {
+		p.replace.InsertWanted(f.replace, slot, p.table.At(slot).Page, f.manageLocked(slot))
 	})
 	if len(run) > 0 {
-		return len(run), false, f.readInBackground(run, disk.Wanted)
+		return len(run), false, f.readInBackgroundLocked(run, disk.Wanted)
 	}
-	f.leave()
+	f.leaveLocked()
 	if *page < end {
-		err = p.awaitRoom(&r)
+		err = p.awaitRoomLocked(&r)
 	}
 	return 0, false, err
 }

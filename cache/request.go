@@ -2,7 +2,6 @@ package cache
 
 import (
 	"sync"
-	"unsafe"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 )
@@ -16,18 +15,14 @@ type Request struct {
 	// the device. It may be called often, and must not block or call the pool.
 	BeforeWait func()
 
-	access  replace.Access
-	file    *File   // set from a successful Read until Release
-	pinned  []int32 // slots
-	budget  int     // this request's part of Pool.requestPins
-	missing []int32 // pinned slots to read from the store
-	packed  []int32 // pinned slots to restore from the tier
-	chunks  [][]byte
-	vector  [][]byte
-	joined  []byte // the reply of a read that is too large to pin at once
-	scratch []byte // gaps of a vectored read, and compressed bytes
-	disk    diskRequest
-	mapped  bool // the write is one of WriteMapped
+	access replace.Access
+	file   *File   // set from a successful Read until Release
+	fixed  []int32 // slots
+	budget int     // this request's part of Pool.requestFixes
+	chunks [][]byte
+	joined []byte // the reply of a read that is too large to fix at once
+	load   load
+	mapped bool // the write is one of WriteMapped
 }
 
 var requests = sync.Pool{New: func() any { return new(Request) }}
@@ -53,16 +48,7 @@ func (r *Request) Release() {
 	}
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	f.unpinAll(r)
-	f.leave()
+	f.unfixAllLocked(r)
+	f.leaveLocked()
 	r.file = nil
-}
-
-// alignedScratch returns n bytes that direct I/O accepts.
-func (r *Request) alignedScratch(n int) []byte {
-	if len(r.scratch) < n {
-		raw := make([]byte, n+blockSize)
-		r.scratch = raw[-uintptr(unsafe.Pointer(&raw[0]))%blockSize:][:n]
-	}
-	return r.scratch[:n]
 }

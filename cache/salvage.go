@@ -40,7 +40,7 @@ func (p *Pool) Salvage() (saved int, err error) {
 		return 0, err
 	}
 	for _, f := range p.files {
-		if f == nil || len(f.dirty) == 0 {
+		if f == nil || len(f.writeback.dirty) == 0 {
 			continue
 		}
 		waiting[f] = true
@@ -112,7 +112,7 @@ func (f *File) salvage(owners map[int32]int, progress func()) error {
 		return errors.New("it was being truncated or allocated")
 	}
 	var slots []int32
-	for _, page := range slices.Sorted(maps.Keys(f.dirty)) {
+	for _, page := range slices.Sorted(maps.Keys(f.writeback.dirty)) {
 		slot := p.table.Find(f.index, page)
 		if e := p.table.At(slot); e.Dirty == 0 || e.Frame == 0 || owners[e.Frame] != 1 || e.Is(pagetable.Loading) || p.offsetOf(page) >= f.size {
 			return fmt.Errorf("the records of page %d disagree", page)
@@ -122,7 +122,7 @@ func (f *File) salvage(owners map[int32]int, progress func()) error {
 	var writes errgroup.Group
 	writes.SetLimit(parallelWrites)
 	for run := range slices.Chunk(slots, maxRunBytes/p.config.PageSize) {
-		for _, x := range f.dirtyExtents(run) {
+		for _, x := range f.writeback.dirtyExtentsLocked(run) {
 			writes.Go(func() error {
 				defer progress()
 				return contained(func() error {

@@ -29,7 +29,7 @@ func TestSalvageSavesTheFilesThatAreSound(t *testing.T) {
 		}, "disagree"},
 		"a truncation that keeps the lock": {func(f *File) {
 			f.pool.mu.Lock()
-			f.closeGate()
+			f.closeGateLocked()
 		}, "truncated"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
+	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
 // syncState tracks which written pages the store has made durable. A sync that
@@ -46,19 +47,19 @@ func (m *pageMark) truncate(pages int64) {
 	}
 }
 
-func (f *File) isUnsynced(e *pagetable.Entry) bool { return e.SyncEpoch > f.dataSynced }
+func (f *File) isUnsyncedLocked(e *pagetable.Entry) bool { return e.SyncEpoch > f.dataSynced }
 
 // Sync is fsync(2), or fdatasync(2) if dataOnly is set. It fails once after a
 // failed write-back, and for as long as data cannot be written.
 func (f *File) Sync(dataOnly bool) error {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	err := f.sync(hint.Whole, dataOnly)
+	err := f.syncLocked(hint.Whole, dataOnly)
 	if err == nil {
 		err = f.unreported
 	}
 	if f.unreported = nil; err == nil {
-		f.noteSync()
+		f.noteSyncLocked()
 	}
 	return err
 }
@@ -68,16 +69,17 @@ func (f *File) Sync(dataOnly bool) error {
 func (f *File) SyncRange(off, n int64, dataOnly bool) error {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	err := f.sync(hint.Span{Start: off, End: off + n}, dataOnly)
+	err := f.syncLocked(hint.Span{Start: off, End: off + n}, dataOnly)
 	if err == nil {
-		f.noteSync()
+		f.noteSyncLocked()
 	}
 	return err
 }
 
-func (f *File) sync(span hint.Span, dataOnly bool) error {
+// syncLocked writes a span back and makes it durable. It may drop the mutex meanwhile.
+func (f *File) syncLocked(span hint.Span, dataOnly bool) error {
 	failures := f.syncFailures
-	if err := f.writeBack(f.dirtyIn(span)); err != nil {
+	if err := f.writeback.flushLocked(f.writeback.dirtyInLocked(span)); err != nil {
 		return err
 	}
 	// The store is synced by one caller at a time, for all who were waiting when
@@ -87,22 +89,22 @@ func (f *File) sync(span hint.Span, dataOnly bool) error {
 		f.changed.Wait()
 	}
 	if f.syncFailures == failures && f.fullySynced < epoch && (!dataOnly || f.dataSynced < epoch) {
-		f.syncStore(dataOnly)
+		f.syncStoreLocked(dataOnly)
 	}
 	if f.syncFailures != failures {
 		return f.syncError
 	}
-	return f.lossError()
+	return f.lossErrorLocked()
 }
 
 // Loss returns the error with which every sync fails since data may have been lost, or nil.
 func (f *File) Loss() error {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	return f.lossError()
+	return f.lossErrorLocked()
 }
 
-func (f *File) lossError() error {
+func (f *File) lossErrorLocked() error {
 	if f.lost.epoch == 0 {
 		return nil
 	}
@@ -116,15 +118,15 @@ func (f *File) noteLoss(off int64, cause error) {
 	page, _ := p.pagesOf(off, off+1)
 	first := f.lost.epoch == 0
 	f.lost.merge(pageMark{page, f.epoch})
-	f.counters.WriteErrors++
-	p.counters.WriteErrors++
+	f.countLocked(func(c *report.Counters) { c.WriteErrors++ })
 	p.mu.Unlock()
 	if first {
 		p.config.Log.Error("stores through a mapping are lost; the file's syncs fail from now on", "file", f.store, "offset", off, "error", cause)
 	}
 }
 
-func (f *File) syncStore(dataOnly bool) {
+// syncStoreLocked ends the epoch, and drops the mutex while the store syncs.
+func (f *File) syncStoreLocked(dataOnly bool) {
 	epoch := f.epoch
 	f.epoch++
 	f.syncing = true
@@ -134,8 +136,8 @@ func (f *File) syncStore(dataOnly bool) {
 	if err != nil {
 		f.syncFailures++
 		f.syncError = err
-		f.redirty()
-		f.noteWriteBack(err)
+		f.redirtyLocked()
+		f.writeback.noteResultLocked(err)
 		return
 	}
 	f.dataSynced = epoch
@@ -147,20 +149,20 @@ func (f *File) syncStore(dataOnly bool) {
 	}
 }
 
-func (f *File) redirty() {
+func (f *File) redirtyLocked() {
 	p := f.pool
 	f.lost.merge(f.evictedUnsynced)
-	f.invalidateOnDisk(hint.Whole)
-	for slot := range f.resident(hint.Whole) {
+	f.invalidateOnDiskLocked(hint.Whole)
+	for slot := range f.residentLocked(hint.Whole) {
 		e := p.table.At(slot)
-		if !f.isUnsynced(e) {
+		if !f.isUnsyncedLocked(e) {
 			continue
 		}
 		if e.Frame == 0 || e.Is(pagetable.Loading) { // only a compressed copy is left
 			f.lost.add(e)
 			continue
 		}
-		f.dropPacked(slot)
-		f.setDirty(slot, blocksTouching(0, p.config.PageSize))
+		p.tier.dropCopyLocked(f, slot)
+		f.writeback.setDirtyLocked(slot, blocksTouching(0, p.config.PageSize))
 	}
 }

@@ -10,12 +10,12 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
-// exclusively runs change with no pin held and no I/O running on the file.
+// exclusively runs change with no fix held and no I/O running on the file.
 func (f *File) exclusively(change func() error) error {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	f.closeGate()
-	defer f.openGate()
+	f.closeGateLocked()
+	defer f.openGateLocked()
 	return change()
 }
 
@@ -26,16 +26,16 @@ func (f *File) Truncate(size int64) error {
 	}
 	return f.exclusively(func() error {
 		grows := f.stored < size
-		if err := f.truncateStore(size); err != nil {
+		if err := f.truncateStoreLocked(size); err != nil {
 			return err
 		}
 		// For the caller the file does not grow, so the blocks past its end must go. A
 		// store frees those only when it is cut. To fail at that costs space, not data.
 		if grows && size <= f.size {
-			_ = f.truncateStore(size)
+			_ = f.truncateStoreLocked(size)
 		}
-		f.zero(hint.Span{Start: size, End: math.MaxInt64})
-		f.setSize(size)
+		f.zeroLocked(hint.Span{Start: size, End: math.MaxInt64})
+		f.setSizeLocked(size)
 		_, pages := f.pool.pagesOf(0, size)
 		f.evictedUnsynced.truncate(pages)
 		f.lost.truncate(pages)
@@ -43,7 +43,8 @@ func (f *File) Truncate(size int64) error {
 	})
 }
 
-func (f *File) truncateStore(size int64) error {
+// truncateStoreLocked drops the mutex during the call to the store.
+func (f *File) truncateStoreLocked(size int64) error {
 	err := f.pool.unlocked(func() error { return f.store.Truncate(size) })
 	if err == nil {
 		f.stored = size
@@ -67,26 +68,26 @@ func (f *File) Allocate(mode uint32, off, n int64) error {
 	return f.exclusively(func() error {
 		// The dirty page that would have brought the store to size may be about to go.
 		if mode&zeroing != 0 && f.stored < f.size {
-			if err := f.truncateStore(f.size); err != nil {
+			if err := f.truncateStoreLocked(f.size); err != nil {
 				return err
 			}
 		}
 		if err := f.pool.unlocked(func() error { return f.store.Allocate(mode, off, n) }); err != nil {
 			// The store may have done a part of it.
 			if mode&zeroing != 0 {
-				f.dropClean(span)
+				f.dropCleanLocked(span)
 			}
 			if extends && span.End > f.size {
-				_ = f.truncateStore(f.size)
+				_ = f.truncateStoreLocked(f.size)
 			}
 			return err
 		}
 		if mode&zeroing != 0 {
-			f.zero(span)
+			f.zeroLocked(span)
 		}
 		if extends {
 			f.stored = max(f.stored, span.End)
-			f.grow(span.End)
+			f.growLocked(span.End)
 		}
 		return nil
 	})
@@ -97,49 +98,49 @@ func (f *File) Allocate(mode uint32, off, n int64) error {
 // at a moment when no write-back can alter that.
 func (f *File) Reset(storedSize func() (int64, error)) error {
 	return f.exclusively(func() error {
-		f.dropClean(hint.Whole)
+		f.dropCleanLocked(hint.Whole)
 		var size int64
 		if err := f.pool.unlocked(func() (err error) { size, err = storedSize(); return err }); err != nil {
 			return err
 		}
 		f.stored = size
-		for page := range f.dirty {
+		for page := range f.writeback.dirty {
 			blocks := bits.Len16(f.pool.table.At(f.pool.table.Find(f.index, page)).Dirty)
 			size = max(size, min(f.size, f.pool.offsetOf(page)+int64(blocks*blockSize)))
 		}
-		f.zero(hint.Span{Start: size, End: math.MaxInt64})
-		f.setSize(size)
+		f.zeroLocked(hint.Span{Start: size, End: math.MaxInt64})
+		f.setSizeLocked(size)
 		return nil
 	})
 }
 
-func (f *File) dropClean(span hint.Span) {
-	f.invalidateOnDisk(span)
-	for slot := range f.resident(span) {
+func (f *File) dropCleanLocked(span hint.Span) {
+	f.invalidateOnDiskLocked(span)
+	for slot := range f.residentLocked(span) {
 		if f.pool.table.At(slot).Dirty == 0 {
-			f.drop(slot)
+			f.dropLocked(slot)
 		}
 	}
 }
 
-// zero makes the cache agree with a store in which the span now reads as zeros.
-func (f *File) zero(span hint.Span) {
+// zeroLocked makes the cache agree with a store in which the span now reads as zeros.
+func (f *File) zeroLocked(span hint.Span) {
 	p := f.pool
-	f.invalidateOnDisk(span)
-	for slot := range f.resident(span) {
+	f.invalidateOnDiskLocked(span)
+	for slot := range f.residentLocked(span) {
 		e := p.table.At(slot)
 		from, to := p.within(e.Page, span)
 		switch {
 		case to-from == p.config.PageSize:
-			f.discard(slot)
+			f.discardLocked(slot)
 		case e.Frame == 0:
-			f.drop(slot)
+			f.dropLocked(slot)
 		default:
 			p.table.Retract(e)
 			clear(p.arena.Bytes(e.Frame)[from:to])
-			f.dropPacked(slot)
-			f.setDirty(slot, e.Dirty&^blockMask((from+blockSize-1)/blockSize, to/blockSize))
-			f.settle(slot)
+			p.tier.dropCopyLocked(f, slot)
+			f.writeback.setDirtyLocked(slot, e.Dirty&^blockMask((from+blockSize-1)/blockSize, to/blockSize))
+			f.settleLocked(slot)
 		}
 	}
 }

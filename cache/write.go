@@ -50,14 +50,14 @@ func (f *File) write(r *Request, src []byte, off, n int64) error {
 	p := f.pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	defer p.checkFile(f)
+	defer p.checkFileLocked(f)
 	// A request that is large for the pool goes in parts, to keep the dirty limit.
 	for step := p.offsetOf(int64(max(1, p.frames/8))); n > 0; {
 		part := n
 		if src != nil {
 			part = min(n, step-off%int64(p.config.PageSize))
 		}
-		if err := f.writePart(r, src, hint.Span{Start: off, End: off + part}); err != nil {
+		if err := f.writePartLocked(r, src, hint.Span{Start: off, End: off + part}); err != nil {
 			return err
 		}
 		if off, n = off+part, n-part; src != nil {
@@ -67,14 +67,16 @@ func (f *File) write(r *Request, src []byte, off, n int64) error {
 	return nil
 }
 
-func (f *File) writePart(r *Request, src []byte, span hint.Span) error {
+// writePartLocked reserves space for a span and copies it into pages, which it writes at
+// once if they may not stay dirty. It may drop the mutex meanwhile.
+func (f *File) writePartLocked(r *Request, src []byte, span hint.Span) error {
 	p := f.pool
 	first, end := p.pagesOf(span.Start, span.End)
-	if err := f.throttle(r); err != nil && (!r.mapped || p.counters.DirtyPages >= p.mappedLimit()) {
+	if err := f.writeback.throttleLocked(r); err != nil && (!r.mapped || p.counters.DirtyPages >= p.flusher.mappedLimitLocked()) {
 		return err
 	}
-	f.enter(r)
-	f.noteWrite(span)
+	f.enterLocked(r)
+	f.noteWriteLocked(span)
 	through := p.config.WriteThrough || f.hints.Mode != hint.On
 	err := p.unlocked(func() error {
 		start := span.Start &^ (blockSize - 1)
@@ -84,58 +86,57 @@ func (f *File) writePart(r *Request, src []byte, span hint.Span) error {
 		through, err = true, nil
 	}
 	if err == nil {
-		loose := f.begin(r, span, true)
+		unmanaged := f.beginLocked(r, span, true)
 		for page := first; page < end && err == nil; page++ {
-			err = f.writePage(r, page, src, span, loose)
+			err = f.writePageLocked(r, page, src, span, unmanaged)
 		}
-		f.learnLevels(first, end)
+		f.learnLevelsLocked(first, end)
 	}
-	f.leave()
+	f.leaveLocked()
 	if err != nil || !through || src == nil {
 		return err
 	}
 	r.willWait()
-	if err = f.writeBack(f.dirtyIn(span)); r.mapped {
+	if err = f.writeback.flushLocked(f.writeback.dirtyInLocked(span)); r.mapped {
 		return nil // the pages stay dirty, and the next sync tells
 	}
 	return err
 }
 
-// mappedLimit is past the dirty limit, but short of the ceiling at which other files fail.
-func (p *Pool) mappedLimit() int64 { return (p.dirtyLimit() + p.dirtyCeiling()) / 2 }
-
-// writePage copies under the pool's mutex, which spares writers any claim on a
+// writePageLocked copies under the pool's mutex, which spares writers any claim on a
 // page that a reader or write-back would have to wait for.
-func (f *File) writePage(r *Request, page int64, src []byte, span hint.Span, loose bool) error {
+// It may drop the mutex meanwhile.
+func (f *File) writePageLocked(r *Request, page int64, src []byte, span hint.Span, unmanaged bool) error {
 	p := f.pool
 	from, to := p.within(page, span)
-	slot, err := f.writablePage(r, page, from, to, loose)
+	slot, err := f.writablePageLocked(r, page, from, to, unmanaged)
 	if err != nil {
 		return err
 	}
 	e := p.table.At(slot)
 	start := p.offsetOf(page)
 	p.table.Retract(e)
-	f.grow(start + int64(to))
+	f.growLocked(start + int64(to))
 	if src == nil {
 		f.stored = f.size
 	} else {
 		copy(p.arena.Bytes(e.Frame)[from:to], src[start+int64(from)-span.Start:])
-		f.dropPacked(slot)
-		f.setDirty(slot, e.Dirty|blocksTouching(from, to))
+		p.tier.dropCopyLocked(f, slot)
+		f.writeback.setDirtyLocked(slot, e.Dirty|blocksTouching(from, to))
 	}
-	if len(r.pinned) > 0 {
-		f.unpinAll(r)
+	if len(r.fixed) > 0 {
+		f.unfixAllLocked(r)
 	} else {
-		f.reference(r, slot, loose)
-		f.settle(slot)
+		f.referenceLocked(r, slot, unmanaged)
+		f.settleLocked(slot)
 	}
 	return nil
 }
 
-// writablePage returns a page that may be changed at once, and whose bytes
-// outside [from, to) are right. If those had to be fetched, r has it pinned.
-func (f *File) writablePage(r *Request, page int64, from, to int, loose bool) (int32, error) {
+// writablePageLocked returns a page that may be changed at once, and whose bytes
+// outside [from, to) are right. If those had to be fetched, r has it fixed.
+// It may drop the mutex meanwhile.
+func (f *File) writablePageLocked(r *Request, page int64, from, to int, unmanaged bool) (int32, error) {
 	p := f.pool
 	start := p.offsetOf(page)
 	for {
@@ -145,31 +146,31 @@ func (f *File) writablePage(r *Request, page int64, from, to int, loose bool) (i
 		keepsStored := from > 0 && start < f.stored || to < p.config.PageSize && start+int64(to) < f.stored
 		switch {
 		case e.Is(pagetable.Loading | pagetable.Writing):
-			f.awaitPage(r)
+			f.awaitPageLocked(r)
 		case e.Frame != 0:
 			return slot, nil
 		case !p.config.Simulated && (slot == 0 && keepsStored || slot != 0 && partial):
-			if err := f.pinPages(r, page, page+1, loose, false); err != nil {
+			if err := f.fixPagesLocked(r, page, page+1, unmanaged, false); err != nil {
 				return 0, err
 			}
 		default:
 			if slot != 0 {
-				f.pin(slot) // so that it does not become its own victim
+				f.fixLocked(slot) // so that it does not become its own victim
 			}
-			room := p.makeRoom(f, loose && slot == 0)
+			room := p.makeRoomLocked(f, unmanaged && slot == 0)
 			if slot != 0 {
-				e.Pins--
+				e.Fixes--
 			}
 			switch {
 			case !room:
-				if err := p.awaitRoom(r); err != nil {
+				if err := p.awaitRoomLocked(r); err != nil {
 					return 0, err
 				}
 			case slot != 0:
-				p.giveFrame(e)
+				p.giveFrameLocked(e)
 				return slot, nil
 			default:
-				slot = f.newPage(page)
+				slot = f.newPageLocked(page)
 				if partial {
 					clear(p.arena.Bytes(p.table.At(slot).Frame))
 				}
@@ -191,20 +192,20 @@ func blockMask(first, end int) uint16 {
 	return uint16(1<<end - 1<<first)
 }
 
-func (f *File) grow(size int64) {
+func (f *File) growLocked(size int64) {
 	if size > f.size {
-		f.setSize(size)
+		f.setSizeLocked(size)
 	}
 }
 
-func (f *File) setSize(size int64) {
+func (f *File) setSizeLocked(size int64) {
 	if f.size = size; f.published != nil {
 		f.published.Size.Store(size)
 	}
 	if size == 0 {
-		f.forgetTrees()
+		f.forgetTreesLocked()
 	}
 	if f.hints.Pin {
-		f.claimPins(f.pinsNeeded(true, nil))
+		f.claimPinsLocked(f.pinsNeededLocked(true, nil))
 	}
 }

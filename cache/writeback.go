@@ -8,14 +8,18 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
 // parallelWrites is the queue depth of one write-back. A network volume takes a
 // millisecond for each write, so one at a time would not reach its IOPS.
 const parallelWrites = 8
 
-// dirtyState is what a file knows of its dirty pages.
-type dirtyState struct {
+// writeback owns a file's dirty pages and hands them to the store. It claims a run of
+// neighbours, writes it without the mutex, and marks it clean only if that succeeded.
+// It is guarded by Pool.mu.
+type writeback struct {
+	file       *File
 	dirty      map[int64]struct{}
 	dirtySince time.Time
 	victims    []int64 // dirty pages that have been evicted
@@ -26,45 +30,44 @@ type dirtyState struct {
 	retryAt time.Time
 }
 
-func (f *File) setDirty(slot int32, mask uint16) {
+func (w *writeback) setDirtyLocked(slot int32, mask uint16) {
+	f := w.file
 	p, e := f.pool, f.pool.table.At(slot)
 	was := e.Dirty
 	e.Dirty = mask
 	switch {
 	case was == 0 && mask != 0:
-		p.enqueue(slot, noQueue)
-		if f.dirty == nil {
-			f.dirty, f.dirtySince = map[int64]struct{}{}, time.Now()
+		p.enqueueLocked(slot, noQueue)
+		if w.dirty == nil {
+			w.dirty, w.dirtySince = map[int64]struct{}{}, time.Now()
 			p.flusher.files[f] = struct{}{}
 		}
-		f.dirty[e.Page] = struct{}{}
-		f.counters.DirtyPages++
-		p.counters.DirtyPages++
-		if !p.flusher.ticking || p.counters.DirtyPages == p.flushThreshold()+1 {
-			p.wakeFlusher()
+		w.dirty[e.Page] = struct{}{}
+		f.countLocked(func(c *report.Counters) { c.DirtyPages++ })
+		if !p.flusher.ticking || p.counters.DirtyPages == p.flusher.thresholdLocked()+1 {
+			p.flusher.wakeUpLocked()
 		}
 	case was != 0 && mask == 0:
-		delete(f.dirty, e.Page)
-		f.counters.DirtyPages--
-		p.counters.DirtyPages--
-		if len(f.dirty) == 0 {
-			f.dirty, f.victims, f.failure = nil, nil, nil
+		delete(w.dirty, e.Page)
+		f.countLocked(func(c *report.Counters) { c.DirtyPages-- })
+		if len(w.dirty) == 0 {
+			w.dirty, w.victims, w.failure = nil, nil, nil
 			delete(p.flusher.files, f)
 		}
 		p.roomMade.Broadcast()
 	}
 }
 
-// dirtyIn lists the dirty pages that touch a span, in no order.
-func (f *File) dirtyIn(span hint.Span) []int64 {
-	first, end := f.pool.pagesOf(span.Start, span.End)
-	if end-first >= int64(len(f.dirty)) {
-		pages := slices.AppendSeq(make([]int64, 0, len(f.dirty)), maps.Keys(f.dirty))
+// dirtyInLocked lists the dirty pages that touch a span, in no order.
+func (w *writeback) dirtyInLocked(span hint.Span) []int64 {
+	first, end := w.file.pool.pagesOf(span.Start, span.End)
+	if end-first >= int64(len(w.dirty)) {
+		pages := slices.AppendSeq(make([]int64, 0, len(w.dirty)), maps.Keys(w.dirty))
 		return slices.DeleteFunc(pages, func(page int64) bool { return page < first || page >= end })
 	}
 	var pages []int64
 	for page := first; page < end; page++ {
-		if _, dirty := f.dirty[page]; dirty {
+		if _, dirty := w.dirty[page]; dirty {
 			pages = append(pages, page)
 		}
 	}
@@ -76,29 +79,30 @@ func (f *File) dirtyIn(span hint.Span) []int64 {
 func (f *File) Flush() error {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
-	return f.writeBack(f.dirtyIn(hint.Whole))
+	return f.writeback.flushLocked(f.writeback.dirtyInLocked(hint.Whole))
 }
 
-// writeBack writes those of the pages that are still dirty, neighbours together.
+// flushLocked writes those of the pages that are still dirty, neighbours together.
 // When it succeeds, what they held at its start is in the store.
-func (f *File) writeBack(pages []int64) error {
+// It may drop the mutex meanwhile.
+func (w *writeback) flushLocked(pages []int64) error {
 	if len(pages) == 0 {
 		return nil
 	}
-	err := f.pool.unlocked(func() error { return f.writeRuns(pages) })
-	f.noteWriteBack(err)
+	err := w.file.pool.unlocked(func() error { return w.writeRuns(pages) })
+	w.noteResultLocked(err)
 	return err
 }
 
 // writeRuns is called without the mutex.
-func (f *File) writeRuns(pages []int64) error {
-	p := f.pool
+func (w *writeback) writeRuns(pages []int64) error {
+	p := w.file.pool
 	slices.Sort(pages)
-	if store, ok := f.store.(batchStore); ok && p.countRuns(pages) > 1 {
+	if store, ok := w.file.store.(batchStore); ok && p.countRuns(pages) > 1 {
 		func() {
 			p.mu.Lock()
 			defer p.mu.Unlock()
-			pages = f.writeBatches(store, pages)
+			pages = w.writeBatchesLocked(store, pages)
 		}()
 	}
 
@@ -107,7 +111,7 @@ func (f *File) writeRuns(pages []int64) error {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		for len(pages) > 0 && failure == nil {
-			if err := f.writeRun(&pages); err != nil {
+			if err := w.writeRunLocked(&pages); err != nil {
 				failure = err
 			}
 		}
@@ -132,15 +136,14 @@ func (p *Pool) countRuns(sorted []int64) int {
 	return runs
 }
 
-func (f *File) noteWriteBack(err error) {
-	p := f.pool
+func (w *writeback) noteResultLocked(err error) {
+	f, p := w.file, w.file.pool
 	if err == nil {
-		f.failure = nil
+		w.failure = nil
 		return
 	}
-	f.counters.WriteErrors++
-	p.counters.WriteErrors++
-	if f.failure == nil {
+	f.countLocked(func(c *report.Counters) { c.WriteErrors++ })
+	if w.failure == nil {
 		// A log that blocks must not hold the pool.
 		p.background.Go(func() {
 			p.config.Log.Error("write-back failed; the pages stay dirty and will be tried again",
@@ -148,37 +151,38 @@ func (f *File) noteWriteBack(err error) {
 		})
 	}
 	f.unreported = err
-	if f.dirty != nil {
-		f.failure, f.retryAt = err, time.Now().Add(retryInterval)
+	if w.dirty != nil {
+		w.failure, w.retryAt = err, time.Now().Add(retryInterval)
 		p.flusher.lastError = err
 	}
 	p.roomMade.Broadcast()
 }
 
-// writeRun takes one run of neighbours off the sorted list and writes it. It drops
+// writeRunLocked takes one run of neighbours off the sorted list and writes it. It drops
 // the mutex meanwhile.
-func (f *File) writeRun(pages *[]int64) error {
-	f.enterFirst()
-	defer f.leave()
-	run := f.claimRun(pages)
+func (w *writeback) writeRunLocked(pages *[]int64) error {
+	f := w.file
+	f.enterFirstLocked()
+	defer f.leaveLocked()
+	run := w.claimRunLocked(pages)
 	for len(run) == 0 && len(*pages) > 0 {
 		f.changed.Wait() // the other write may fail, and leave the page to us
-		run = f.claimRun(pages)
+		run = w.claimRunLocked(pages)
 	}
 	syncFailures := f.syncFailures
-	err := f.writeBlocks(run)
+	err := w.writeBlocksLocked(run)
 	// A sync that failed meanwhile may have lost this very write.
-	f.finishWrite(run, err == nil && f.syncFailures == syncFailures)
+	w.finishWriteLocked(run, err == nil && f.syncFailures == syncFailures)
 	return err
 }
 
-// claimRun marks the first dirty neighbours on the sorted list as being written.
+// claimRunLocked marks the first dirty neighbours on the sorted list as being written.
 // It stops at a page that someone else is writing.
-func (f *File) claimRun(pages *[]int64) (run []int32) {
-	p := f.pool
+func (w *writeback) claimRunLocked(pages *[]int64) (run []int32) {
+	p := w.file.pool
 	for len(*pages) > 0 && len(run) < maxRunBytes/p.config.PageSize {
 		page := (*pages)[0]
-		slot := p.table.Find(f.index, page)
+		slot := p.table.Find(w.file.index, page)
 		e := p.table.At(slot)
 		if e.Is(pagetable.Writing) || len(run) > 0 && page != p.table.At(run[0]).Page+int64(len(run)) {
 			break
@@ -191,15 +195,16 @@ func (f *File) claimRun(pages *[]int64) (run []int32) {
 	return run
 }
 
-// finishWrite ends the claim on a run, whose pages are clean if they were written.
-func (f *File) finishWrite(run []int32, written bool) {
-	f.rewriteOnDisk(run, written)
+// finishWriteLocked ends the claim on a run, whose pages are clean if they were written.
+func (w *writeback) finishWriteLocked(run []int32, written bool) {
+	f := w.file
+	f.rewriteOnDiskLocked(run, written)
 	for _, slot := range run {
 		e := f.pool.table.At(slot)
 		if e.Flags &^= pagetable.Writing; written {
 			e.SyncEpoch = f.epoch
-			f.setDirty(slot, 0)
-			f.settle(slot)
+			w.setDirtyLocked(slot, 0)
+			f.settleLocked(slot)
 		}
 	}
 	f.changed.Broadcast()
@@ -211,10 +216,10 @@ type extent struct {
 	bufs [][]byte
 }
 
-// dirtyExtents takes only the dirty blocks of a run, so that large pages do not
+// dirtyExtentsLocked takes only the dirty blocks of a run, so that large pages do not
 // fill holes, and stops at the end of the file.
-func (f *File) dirtyExtents(run []int32) []extent {
-	p := f.pool
+func (w *writeback) dirtyExtentsLocked(run []int32) []extent {
+	f, p := w.file, w.file.pool
 	var extents []extent
 	for _, slot := range run {
 		e := p.table.At(slot)
@@ -234,30 +239,98 @@ func (f *File) dirtyExtents(run []int32) []extent {
 	return extents
 }
 
-// writeBlocks drops the mutex during each write.
-func (f *File) writeBlocks(run []int32) error {
-	p := f.pool
-	for _, x := range f.dirtyExtents(run) {
+// writeBlocksLocked drops the mutex during each write.
+func (w *writeback) writeBlocksLocked(run []int32) error {
+	p := w.file.pool
+	for _, x := range w.dirtyExtentsLocked(run) {
 		var calls int
 		err := p.unlocked(func() (err error) {
-			calls, err = transfer(f.store.WriteAt, x.bufs, x.Start, int(x.End-x.Start))
+			calls, err = transfer(w.file.store.WriteAt, x.bufs, x.Start, int(x.End-x.Start))
 			return err
 		})
 		if err != nil {
-			f.countStoreWrite(calls, hint.Span{})
+			w.countStoreWriteLocked(calls, hint.Span{})
 			return err
 		}
-		f.countStoreWrite(calls, x.Span)
+		w.countStoreWriteLocked(calls, x.Span)
 	}
 	return nil
 }
 
-// countStoreWrite notes a write to the store. One that has failed has no bytes.
-func (f *File) countStoreWrite(calls int, written hint.Span) {
-	p := f.pool
-	f.counters.BackingWrites += int64(calls)
-	p.counters.BackingWrites += int64(calls)
-	f.counters.BackingWriteBytes += written.End - written.Start
-	p.counters.BackingWriteBytes += written.End - written.Start
+// countStoreWriteLocked notes a write to the store. One that has failed has no bytes.
+func (w *writeback) countStoreWriteLocked(calls int, written hint.Span) {
+	f := w.file
+	f.countLocked(func(c *report.Counters) {
+		c.BackingWrites += int64(calls)
+		c.BackingWriteBytes += written.End - written.Start
+	})
 	f.stored = max(f.stored, written.End)
+}
+
+func (w *writeback) dueLocked() bool {
+	f := w.file
+	return f.pool.counters.DirtyPages > f.pool.flusher.thresholdLocked() ||
+		w.failure != nil || time.Since(w.dirtySince) >= maxDirtyAge
+}
+
+// throttleLocked slows a writer while too much is dirty, by having it write pages of
+// its own file. A broken file thus fails its own writers and no others, unless
+// broken files hold half of the pool.
+// It may drop the mutex meanwhile.
+func (w *writeback) throttleLocked(r *Request) error {
+	p := w.file.pool
+	for p.counters.DirtyPages >= p.flusher.dirtyLimitLocked() {
+		r.willWait()
+		if len(w.dirty) > 0 {
+			return w.flushLocked(w.someDirtyPagesLocked())
+		}
+		if p.counters.DirtyPages < p.flusher.dirtyCeilingLocked() {
+			break
+		}
+		if p.flusher.stuckPagesLocked() >= p.flusher.dirtyCeilingLocked() {
+			return p.flusher.lastError
+		}
+		p.flusher.wakeUpLocked()
+		p.roomMade.Wait()
+	}
+	return nil
+}
+
+// someDirtyPagesLocked picks about one large write's worth, in runs.
+func (w *writeback) someDirtyPagesLocked() []int64 {
+	f := w.file
+	limit := maxRunBytes / f.pool.config.PageSize
+	if len(w.dirty) <= limit {
+		return w.dirtyInLocked(hint.Whole)
+	}
+	var pages []int64
+	for page := range w.dirty {
+		start := f.pool.offsetOf(page) &^ (maxRunBytes - 1)
+		if pages = append(pages, w.dirtyInLocked(hint.Span{Start: start, End: start + maxRunBytes})...); len(pages) >= limit/4 {
+			break
+		}
+	}
+	return pages
+}
+
+// claimBackgroundLocked reports whether a background write-back should start now. If so,
+// the caller must see to a call of flushInBackgroundLocked.
+func (w *writeback) claimBackgroundLocked() bool {
+	if w.flushing || !w.dueLocked() && len(w.victims) == 0 || w.failure != nil && time.Now().Before(w.retryAt) {
+		return false
+	}
+	w.flushing = true
+	return true
+}
+
+// flushInBackgroundLocked writes the victims, or all dirty pages if they are due.
+// It drops the mutex meanwhile.
+func (w *writeback) flushInBackgroundLocked() {
+	pages := w.victims
+	w.victims = nil
+	if w.dueLocked() {
+		pages, w.dirtySince = w.dirtyInLocked(hint.Whole), time.Now()
+	}
+	_ = w.flushLocked(pages)
+	w.flushing = false
 }

@@ -16,13 +16,14 @@ type batchStore interface {
 // A writer of any page in a batch waits for all of it: 10 ms on a volume of 3,000 IOPS.
 const maxBatch = 32
 
-// writeBatches takes the sorted pages that the store accepts in batches off the list.
-// The rest is for writeRun, which also waits for others' writes and reports errors.
+// writeBatchesLocked takes the sorted pages that the store accepts in batches off the list.
+// The rest is for writeRunLocked, which also waits for others' writes and reports errors.
 // It drops the mutex during each batch.
-func (f *File) writeBatches(store batchStore, pages []int64) (rest []int64) {
+func (w *writeback) writeBatchesLocked(store batchStore, pages []int64) (rest []int64) {
+	f := w.file
 	for len(pages) > 0 {
-		f.enterFirst()
-		runs, extents := f.claimBatch(&pages, &rest)
+		f.enterFirstLocked()
+		runs, extents := w.claimBatchLocked(&pages, &rest)
 		bufs, offsets := make([][][]byte, len(extents)), make([]int64, len(extents))
 		for i, x := range extents {
 			bufs[i], offsets[i] = x.bufs, x.Start
@@ -35,15 +36,15 @@ func (f *File) writeBatches(store batchStore, pages []int64) (rest []int64) {
 		for i, run := range runs {
 			done := written&(1<<i) != 0
 			if done {
-				f.countStoreWrite(1, extents[i].Span)
+				w.countStoreWriteLocked(1, extents[i].Span)
 			} else {
 				for _, slot := range run {
 					rest = append(rest, f.pool.table.At(slot).Page)
 				}
 			}
-			f.finishWrite(run, done && f.syncFailures == syncFailures)
+			w.finishWriteLocked(run, done && f.syncFailures == syncFailures)
 		}
-		f.leave()
+		f.leaveLocked()
 		if written == 0 && len(extents) > 0 {
 			break
 		}
@@ -53,14 +54,14 @@ func (f *File) writeBatches(store batchStore, pages []int64) (rest []int64) {
 	return rest
 }
 
-// claimBatch claims runs that are one extent each, and moves pages that are not
+// claimBatchLocked claims runs that are one extent each, and moves pages that are not
 // so simple to rest.
-func (f *File) claimBatch(pages, rest *[]int64) (runs [][]int32, extents []extent) {
-	p := f.pool
+func (w *writeback) claimBatchLocked(pages, rest *[]int64) (runs [][]int32, extents []extent) {
+	p := w.file.pool
 	for claimed := 0; len(*pages) > 0 && len(runs) < maxBatch && claimed < parallelWrites*maxRunBytes/p.config.PageSize; {
 		before := *pages
-		run := f.claimRun(pages)
-		parts := f.dirtyExtents(run)
+		run := w.claimRunLocked(pages)
+		parts := w.dirtyExtentsLocked(run)
 		switch {
 		case len(parts) == 1:
 			runs, extents, claimed = append(runs, run), append(extents, parts[0]), claimed+len(run)

@@ -10,22 +10,22 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
-// Flags are the state of a page.
+// Flags are the state of a page. cache/page.go lists the transitions.
 type Flags uint16
 
 // The flags.
 const (
-	Managed    Flags = 1 << iota // known to replacement
-	Loading                      // the frame does not hold the bytes yet
-	Abandoned                    // the load failed; only pins keep the slot
-	Writing                      // on its way to the store
-	Prefetched                   // read ahead, and not asked for yet
-	Leading                      // prefetched, and the first page of its window
-	Lingering                    // loose, but a reader is about to want it
-	HintPinned                   // pinned by a hint
-	Packed                       // the tier holds a copy
-	Packing                      // being compressed, and unchanged since that began
-	Unpackable                   // did not compress, and unchanged since
+	Managed        Flags = 1 << iota // known to replacement
+	Loading                          // the frame does not hold the bytes yet
+	LoadFailed                       // the load failed; only fixes keep the slot
+	Writing                          // on its way to the store
+	Prefetched                       // read ahead, and not asked for yet
+	ReadAheadMark                    // prefetched, and the first page of its window
+	Retained                         // unmanaged, but a reader is about to want it
+	Pinned                           // pinned by a hint
+	Compressed                       // the tier holds a copy
+	Compressing                      // being compressed, and unchanged since that began
+	Incompressible                   // did not compress, and unchanged since
 )
 
 // QueueID says which of the pool's queues uses a page's ByAge links.
@@ -36,7 +36,7 @@ type Entry struct {
 	shared.Link
 	SyncEpoch uint64 // the file's epoch when the page was last written to the store
 	Frame     int32
-	Pins      int32
+	Fixes     int32 // requests and loads that are using the frame
 	links     [2]struct{ prev, next int32 }
 	Flags     Flags
 	Dirty     uint16       // a bit for each block

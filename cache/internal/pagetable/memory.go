@@ -9,7 +9,7 @@ import (
 )
 
 // slotsPerFrame is more than the pages that a pool can have for each frame, with
-// its compressed tier at the fullest and with its loose pages.
+// its compressed tier at the fullest and with its unmanaged pages.
 const slotsPerFrame = 6
 
 // Memory is the shared memory under a table and an arena.

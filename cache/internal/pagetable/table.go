@@ -97,7 +97,7 @@ func (t *Table) link(slot int32) *shared.Bucket {
 // Offer lets clients copy a page's frame, which must hold its bytes.
 func (t *Table) Offer(e *Entry) {
 	offer := uint32(e.Frame)
-	if e.Is(Leading) {
+	if e.Is(ReadAheadMark) {
 		offer |= shared.OfferWakes
 	}
 	if t.memory != nil && e.Offer.Load() != offer {
