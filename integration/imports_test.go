@@ -25,7 +25,7 @@ var layers = [][]string{
 	{"detect", "fcm"},
 	{"internal/workload"},
 	{"internal/hint", "internal/report", "internal/shared", "internal/process"},
-	{"internal/text"},
+	{"internal/text", "internal/slots"},
 }
 
 func layerOf(t *testing.T, pkg string) (layer int) {

@@ -1,6 +1,10 @@
 package policy
 
-import "iter"
+import (
+	"iter"
+
+	"github.com/dbcachefs/dbcachefs/internal/slots"
+)
 
 // node is one resident page. It holds no pointer, so the collector skips it.
 type node struct {
@@ -11,13 +15,10 @@ type node struct {
 	state uint8 // for the policy that holds the page
 }
 
-// The table grows by chunks, so that growth copies nothing.
-const chunkSlots = 1 << 10
-
 // Table is the work space that all policies of one pool share: what is known of
 // each resident page, and the memory of pages that have left.
 type Table struct {
-	chunks []*[chunkSlots]node
+	nodes  slots.Array[node]
 	frames int
 
 	// These are made when their policy is first used.
@@ -28,7 +29,9 @@ type Table struct {
 
 // NewTable returns the table for a pool of that many frames.
 func NewTable(frames int) *Table {
-	return &Table{chunks: []*[chunkSlots]node{{}}, frames: max(1, frames)}
+	t := &Table{frames: max(1, frames)}
+	t.nodes.Cover(0)
+	return t
 }
 
 // Resize follows a large change in the pool's size. Pages that have left are forgotten.
@@ -48,9 +51,7 @@ func (t *Table) Resize(frames int) {
 // Put describes a page before it is inserted in a policy. The key identifies it
 // beyond its stay, and neighbours in a file have consecutive keys.
 func (t *Table) Put(s Slot, key uint64, h Hint) {
-	for int(s) >= len(t.chunks)*chunkSlots {
-		t.chunks = append(t.chunks, new([chunkSlots]node))
-	}
+	t.nodes.Cover(s)
 	*t.at(s) = node{key: key, hint: h}
 }
 
@@ -63,10 +64,11 @@ func (t *Table) Key(s Slot) uint64 { return t.at(s).key }
 // Hint returns a page's hint.
 func (t *Table) Hint(s Slot) Hint { return t.at(s).hint }
 
-func (t *Table) at(s Slot) *node { return &t.chunks[uint32(s)/chunkSlots][uint32(s)%chunkSlots] }
+func (t *Table) at(s Slot) *node { return t.nodes.At(s) }
 
 // List is a queue of pages whose links are in a Table, so a page is on at most
-// one list at a time. The zero value is empty.
+// one list at a time. The zero value is empty. It is apart from the page table's list
+// because generic code could reach the links in a node only through an indirect call.
 type List struct {
 	newest, oldest Slot
 	len            int32

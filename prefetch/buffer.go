@@ -18,6 +18,8 @@ const (
 // Ticket names a page while it is in a Buffer.
 type Ticket int32
 
+// waiting has its own links, under a ticket. A list by slot, as the policies use, would
+// need a record for every page of the pool, where few are ever in the buffer.
 type waiting struct {
 	prev, next Ticket
 	slot       int32

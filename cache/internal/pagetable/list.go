@@ -7,6 +7,10 @@ const (
 )
 
 // List is a doubly linked list through one pair of links, oldest first.
+//
+// It shares no code with policy.List or the list in prefetch.Buffer. Each keeps its links
+// inside its own record of a page, so that a step touches one cache line. Generic code
+// could reach them only through an indirect call, several times in each hit.
 type List struct {
 	Head, Tail int32
 	Len        int

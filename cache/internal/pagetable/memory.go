@@ -6,6 +6,7 @@ import (
 	"unsafe"
 
 	"github.com/dbcachefs/dbcachefs/internal/shared"
+	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
 // slotsPerFrame is more than the pages that a pool can have for each frame, with
@@ -43,8 +44,8 @@ func NewMemory(pageSize, maxFrames int) (*Memory, error) {
 
 // sizesFor returns the bytes that each region needs.
 func (m *Memory) sizesFor(frames int) (bucketBytes, entryBytes, frameBytes int) {
-	slots := (slotsPerFrame*frames/chunkSlots + 1) * chunkSlots
-	return int(unsafe.Sizeof(shared.Bucket{})) << bits.Len(uint(slots)), slots * shared.EntrySize, (frames + 1) * m.pageSize
+	entries := (slotsPerFrame*frames/slots.ChunkLen + 1) * slots.ChunkLen
+	return int(unsafe.Sizeof(shared.Bucket{})) << bits.Len(uint(entries)), entries * shared.EntrySize, (frames + 1) * m.pageSize
 }
 
 // Cover makes room for that many frames and their pages.

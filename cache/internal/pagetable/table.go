@@ -5,17 +5,14 @@ import (
 	"sync/atomic"
 
 	"github.com/dbcachefs/dbcachefs/internal/shared"
+	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
-// The table grows by chunks, so that an *Entry stays valid without the pool's
-// mutex being held throughout, and growth copies nothing.
-const chunkSlots = 1 << 10
-
 // Table maps a file and a page number to a slot. Slot 0 means none, and its
-// entry stays zero.
+// entry stays zero. An *Entry stays valid while the pool's mutex is dropped.
 type Table struct {
 	memory  *Memory // nil in a simulated pool
-	chunks  []*[chunkSlots]Entry
+	entries slots.Array[Entry]
 	buckets []shared.Bucket
 	bits    uint32 // of a bucket's number
 	issued  int32
@@ -33,17 +30,16 @@ func NewTable(frames int, memory *Memory) Table {
 
 func (t *Table) addChunk() {
 	if t.memory == nil {
-		t.chunks = append(t.chunks, new([chunkSlots]Entry))
+		t.entries.Cover(t.entries.Len())
 		return
 	}
-	t.chunks = append(t.chunks, &shared.View[[chunkSlots]Entry](t.memory.Regions[shared.RegionEntries])[len(t.chunks)])
-	t.memory.Control.Slots.Store(int32(len(t.chunks) * chunkSlots))
+	chunks := shared.View[[slots.ChunkLen]Entry](t.memory.Regions[shared.RegionEntries])
+	t.entries.Append(&chunks[t.entries.Len()/slots.ChunkLen])
+	t.memory.Control.Slots.Store(t.entries.Len())
 }
 
 // At returns a slot's entry.
-func (t *Table) At(slot int32) *Entry {
-	return &t.chunks[uint32(slot)/chunkSlots][uint32(slot)%chunkSlots]
-}
+func (t *Table) At(slot int32) *Entry { return t.entries.At(slot) }
 
 // Issued is the highest slot ever used.
 func (t *Table) Issued() int32 { return t.issued }
@@ -76,7 +72,7 @@ func (t *Table) Add(file int32, page int64) int32 {
 	} else {
 		t.issued++
 		slot = t.issued
-		if int(slot)/chunkSlots == len(t.chunks) {
+		if slot == t.entries.Len() {
 			t.addChunk()
 		}
 	}
@@ -149,10 +145,10 @@ func (t *Table) rehash(bits uint32) {
 		t.memory.Control.BucketBits.Store(0)
 		defer t.memory.Control.BucketBits.Store(bits)
 	}
-	slots := make([]int32, 0, t.count)
+	used := make([]int32, 0, t.count)
 	for i := range t.buckets {
 		for slot := t.buckets[i].Head.Swap(0); slot != 0; slot = t.At(slot).Next.Load() {
-			slots = append(slots, slot)
+			used = append(used, slot)
 		}
 	}
 	if t.bits = bits; t.memory == nil {
@@ -160,7 +156,7 @@ func (t *Table) rehash(bits uint32) {
 	} else {
 		t.buckets = shared.View[shared.Bucket](t.memory.Regions[shared.RegionBuckets])[:1<<bits]
 	}
-	for _, slot := range slots {
+	for _, slot := range used {
 		t.link(slot)
 	}
 }

@@ -74,7 +74,7 @@ func (m *Manager) compare(key uint64, ref *policy.Reference, hit bool) {
 // restartFallback samples the pool anew, for its present size.
 func (m *Manager) restartFallback() {
 	m.fallback = fallback{baseline: fcm.NewBaseline(m.config.Frames)}
-	for slot := range int32(len(m.places) * chunkSlots) {
+	for slot := range m.places.Len() {
 		if p := m.placeOf(slot); p.where == inPartition && m.judged(m.partitions.all[p.number], m.table.Key(slot)) {
 			m.baseline.Count(1)
 			m.baseline.Reference(m.table.Key(slot))

@@ -19,6 +19,7 @@ import (
 	"strings"
 
 	"github.com/dbcachefs/dbcachefs/detect"
+	"github.com/dbcachefs/dbcachefs/internal/slots"
 	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/prefetch"
@@ -49,7 +50,7 @@ type Manager struct {
 	now              uint32 // counts page references, and wraps
 
 	table  *policy.Table
-	places []*[chunkSlots]place
+	places slots.Array[place]
 	files  numbered[File]
 
 	partitions    numbered[partition]

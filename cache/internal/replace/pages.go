@@ -27,11 +27,7 @@ type place struct {
 	unfinished bool
 }
 
-const chunkSlots = 1 << 10
-
-func (m *Manager) placeOf(slot int32) *place {
-	return &m.places[uint32(slot)/chunkSlots][uint32(slot)%chunkSlots]
-}
+func (m *Manager) placeOf(slot int32) *place { return m.places.At(slot) }
 
 func (m *Manager) policyHint(h hint.Page) policy.Hint {
 	if !m.uses(experiment.Levels) {
@@ -47,9 +43,7 @@ func (m *Manager) pin(p *place) {
 
 // admit describes a new page, and reports whether it still needs a place.
 func (m *Manager) admit(f *File, slot int32, page int64, h hint.Page) bool {
-	for int(slot) >= len(m.places)*chunkSlots {
-		m.places = append(m.places, new([chunkSlots]place))
-	}
+	m.places.Cover(slot)
 	p := m.placeOf(slot)
 	if *p = (place{file: f.number, priority: h.Priority}); h.Pinned {
 		m.pin(p)

@@ -132,7 +132,7 @@ func (m *Manager) dropEmptyPartitions() {
 // Hottest yields the pages in partitions and the pinned ones, roughly the most
 // valuable first.
 func (m *Manager) Hottest(yield func(slot int32) bool) {
-	for slot := range int32(len(m.places) * chunkSlots) {
+	for slot := range m.places.Len() {
 		if m.placeOf(slot).where == pinned && !yield(slot) {
 			return
 		}

@@ -25,6 +25,9 @@ const (
 	runSlots    = 4096
 )
 
+// classifier finds runs as the paper defines them, since the advisor's model is built on
+// that: strictly consecutive pages of one stream. Package detect also accepts gaps,
+// backward runs and changes of stream, and would class other references as sequential.
 type classifier struct {
 	streams [streamSlots]struct {
 		recent [window]uint64 // hashes of file and page
