@@ -18,7 +18,7 @@ type ClientCall struct {
 	File           *File
 	Offset, Length int64
 	Stream         uint32
-	Kind           uint16        // as in a shared.Record
+	Kind           uint16        // CallHit, CallMiss and so on
 	Took           time.Duration // at the store
 	// Pages are the whole pages that a miss has read, or nil if they are of no use.
 	// They are taken only if Stamp shows that they are still current.

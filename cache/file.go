@@ -96,14 +96,14 @@ func (f *File) Size() int64 {
 }
 
 // Counters returns the counting part of Stats, at less cost.
-func (f *File) Counters() report.Counters {
+func (f *File) Counters() Counters {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
 	return f.counters
 }
 
 // Stats describes the file.
-func (f *File) Stats() report.File {
+func (f *File) Stats() FileStats {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
 	out := report.File{

@@ -23,7 +23,7 @@ func pinLimit(frames int) int64 { return int64(frames / 2) }
 // SetHints replaces the hints for the whole file, and applies them to resident
 // pages. If a pin would pass the limit of half the pool, the error wraps ENOSPC
 // and nothing changes.
-func (f *File) SetHints(hints hint.File) error {
+func (f *File) SetHints(hints Hints) error {
 	p := f.pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -54,7 +54,7 @@ func (f *File) SetHints(hints hint.File) error {
 }
 
 // Hints returns the hints for the whole file.
-func (f *File) Hints() hint.File {
+func (f *File) Hints() Hints {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
 	return f.hints
@@ -62,7 +62,7 @@ func (f *File) Hints() hint.File {
 
 // SetRanges applies range hints in order, all or none. Past the limit of pins
 // or of ranges, the error wraps ENOSPC.
-func (f *File) SetRanges(changes []hint.Range) error {
+func (f *File) SetRanges(changes []Range) error {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
 	ranges := f.ranges.with(changes)
@@ -87,7 +87,7 @@ func (f *File) SetRanges(changes []hint.Range) error {
 }
 
 // Ranges returns range hints that would recreate those in force.
-func (f *File) Ranges() []hint.Range {
+func (f *File) Ranges() []Range {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
 	return f.ranges.list()
@@ -95,7 +95,7 @@ func (f *File) Ranges() []hint.Range {
 
 // Advise acts on DontNeed at once, and leaves WillNeed to [File.Load]. Any other
 // advice holds for the span, and replaces the advice that the file had.
-func (f *File) Advise(advice hint.Advice, span hint.Span) {
+func (f *File) Advise(advice Advice, span Span) {
 	f.pool.mu.Lock()
 	defer f.pool.mu.Unlock()
 	switch advice {

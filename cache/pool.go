@@ -158,7 +158,7 @@ func (p *Pool) Resize(size int64) error {
 }
 
 // Stats describes the pool.
-func (p *Pool) Stats() report.Mount {
+func (p *Pool) Stats() Stats {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	mode := "back"

@@ -119,7 +119,7 @@ func (f *File) readInBackgroundLocked(run []int32, use disk.Use) error {
 
 // Load reads the missing pages of a span into the cache, at a bounded rate and
 // behind the reads of requests. It stops after one cache's worth.
-func (f *File) Load(ctx context.Context, span hint.Span) error {
+func (f *File) Load(ctx context.Context, span Span) error {
 	p := f.pool
 	page, end := p.pagesOf(span.Start, span.End)
 	for loaded := 0; ; {
