@@ -101,7 +101,7 @@ func TestGuideRecordingARunningPostgreSQL(t *testing.T) {
 	table := filepath.Join(pg.Data, pg.RelationPath("t"))
 	// The guide's commands, for this cluster.
 	script := strings.NewReplacer("/var/lib/postgresql/15/main", pg.Data, "/var/tmp/", "", "dbcachefs advise", rig.Binary(t)+" advise --json").
-		Replace(guideBlockList(t, "traces.md", "sh")[0])
+		Replace(guideBlockList(t, "advise.md", "sh")[0])
 	dir := rig.Dir(t)
 	recorder := rig.Runner{Dir: dir}.Start(t, "bash", "-c", script)
 	rig.Eventually(t, "two scans in the recording", func() bool {
