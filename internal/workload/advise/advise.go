@@ -3,7 +3,7 @@
 // What can be measured is: plain LRU from stack distances, and the defaults by
 // replaying the workload through the real engine. What was never recorded, such
 // as another load or several hosts, comes from the model of Dan, Yu and Chung
-// (1995), fitted to each file on its own. docs/advise.md has the method.
+// (1995), fitted to each file on its own. docs/prediction.md has the method.
 package advise
 
 import (
