@@ -19,7 +19,7 @@ var (
 	inlineCode = regexp.MustCompile("`([^`\n]+)`")
 	testName   = regexp.MustCompile(`^Test\w+…?$`)
 	goName     = regexp.MustCompile(`^[A-Za-z]+(\.[A-Za-z]+){1,2}$`)
-	fileName   = regexp.MustCompile(`\.(md|svg|json|toml|go|so|db|pid|html)$|^user\.`)
+	fileName   = regexp.MustCompile(`\.(md|svg|json|toml|csv|go|so|db|pid|html)$|^user\.`)
 	cName      = regexp.MustCompile(`^[a-z]+(_[a-z]+)+$`)
 	// A path of this tree, alone or as an argument of the go command.
 	treePath = regexp.MustCompile("(?:`| \\./)((?:cache|client|cmd|fusefs|integration|internal|policy|testdata)/[\\w/.-]*\\w)")
