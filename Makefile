@@ -47,7 +47,7 @@ lint: ## check the formatting, and run golangci-lint and clang-tidy
 
 soak: ## run the long forms of the crash, model and scale tests
 	@scripts/need-packages $(TEST_PACKAGES)
-	DBCACHEFS_SOAK=1 $(GO) test -count=1 -timeout=6h ./...
+	DBCACHEFS_SOAK=1 $(GO) test -count=1 -timeout=6h -parallel=4 ./...
 
 traces: ## run the tests that replay the traces in the folder DBCACHEFS_TRACES
 	@test -d "$(DBCACHEFS_TRACES)" || { echo "set DBCACHEFS_TRACES to the folder of traces" >&2; exit 2; }

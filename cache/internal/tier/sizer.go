@@ -1,6 +1,7 @@
 package tier
 
 import (
+	"math"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/internal/workload/capacity"
@@ -23,6 +24,9 @@ const (
 	// readWeight makes a device read count for more than its wait, since it also
 	// spends the volume's budget.
 	readWeight = 1.5
+	// leastElasticity: a tier that is at work is taken to save at least this many
+	// percent of the misses for each percent more pages.
+	leastElasticity = 0.25
 	// packWeight discounts compression, which no request waits for.
 	packWeight = 0.5
 )
@@ -118,9 +122,15 @@ func (s *Sizer) Share(current float64, frames, pageSize int, missRatio func(page
 	if current > 0 {
 		bestCost *= 1 + minLoss
 	}
+	pagesAt := func(share float64) float64 { return float64(frames) * (1 - share + share*gain) }
 	for _, share := range [...]float64{0.25, 0.5, 0.75, MaxShare} {
 		plain := float64(frames) * (1 - share)
-		misses := missRatio(int(plain + float64(frames)*share*gain))
+		misses := missRatio(int(pagesAt(share)))
+		if current > 0 && share > current {
+			// The curve shows what a size gains only once that many pages have come back,
+			// which takes minutes on a slow device. Until then, expect a little.
+			misses = min(misses, missRatio(int(pagesAt(current)))*math.Pow(pagesAt(current)/pagesAt(share), leastElasticity))
+		}
 		restores := max(0, missRatio(int(plain))-misses)
 		if cost := misses*(read+packWeight*pack) + restores*unpack; cost < bestCost {
 			best, bestCost = share, cost

@@ -185,3 +185,17 @@ func TestSizerChoosesByCost(t *testing.T) {
 		}
 	}
 }
+
+func TestATierAtWorkGrowsPastTheEndOfTheMissCurve(t *testing.T) {
+	const frames = 1000
+	seenSoFar := func(pages int) float64 { return 1 - float64(min(pages, frames*5/4))/(4*frames) }
+	for read, want := range map[time.Duration]float64{2 * time.Millisecond: MaxShare, 5 * time.Microsecond: 0} {
+		var sizer Sizer
+		sizer.ObserveRead(read, 1)
+		sizer.ObserveUnpack(10 * time.Microsecond)
+		sizer.ObservePack(Page{Packed: make([]byte, 1500), took: 40 * time.Microsecond}, testPageSize)
+		if got := sizer.Share(0.25, frames, testPageSize, seenSoFar); got != want {
+			t.Errorf("with reads of %v: share %v, want %v", read, got, want)
+		}
+	}
+}
