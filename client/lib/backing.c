@@ -89,24 +89,38 @@ static bool fetch(struct backing *b, const struct handle *h, uint32_t want) {
 	return b->fd >= 0 && identify(b->fd, &b->identity);
 }
 
+// claim_place returns a place in the state CHANGING, or NULL.
+static struct backing *claim_place(bool may_displace) {
+	for (int tries = may_displace ? BACKINGS : 0;; tries--) {
+		for (struct backing *b = backings; b < backings + BACKINGS; b++) {
+			uint32_t vacant = VACANT;
+			if (atomic_compare_exchange_strong(&b->state, &vacant, CHANGING))
+				return b;
+		}
+		if (tries == 0)
+			return NULL;
+		struct backing *displaced = &backings[next_displaced++ % BACKINGS];
+		if (take(displaced))
+			retire(displaced);
+	}
+}
+
 static struct backing *add(const struct handle *h, uint32_t want) {
-	int weight = want == SHARED_WANT_WRITER ? WANTS_FOR_FREE : 1;
-	int wanted = atomic_fetch_add(wants(h->fd), weight) + weight;
+	// A log cannot wait for its turn: one write through FUSE takes it back to the daemon.
+	bool writes = want == SHARED_WANT_WRITER;
+	int wanted = writes ? WANTS_TO_DISPLACE : ++*wants(h->fd);
 	if (wanted < WANTS_FOR_FREE || !owns_memory())
 		return NULL;
-	for (struct backing *b = backings; b < backings + BACKINGS; b++) {
-		uint32_t vacant = VACANT;
-		if (!atomic_compare_exchange_strong(&b->state, &vacant, CHANGING))
-			continue;
-		bool fetched = fetch(b, h, want);
-		*wants(h->fd) = fetched ? 0 : WANTS_AFTER_REFUSAL;
+	// Other threads that miss meanwhile must not fill the places with copies.
+	if (!writes && !atomic_compare_exchange_strong(wants(h->fd), &wanted, WANTS_AFTER_REFUSAL))
+		return NULL;
+	struct backing *b = claim_place(wanted >= WANTS_TO_DISPLACE);
+	bool fetched = b && fetch(b, h, want);
+	if (b)
 		b->state = fetched ? READY : VACANT;
-		return fetched && take(b) ? b : NULL;
-	}
-	struct backing *displaced = wanted >= WANTS_TO_DISPLACE ? &backings[next_displaced++ % BACKINGS] : NULL;
-	if (displaced && take(displaced))
-		retire(displaced);
-	return NULL;
+	if (!writes && (fetched || !b))
+		*wants(h->fd) = fetched ? 0 : wanted;
+	return fetched && take(b) ? b : NULL;
 }
 
 static bool serves(const struct backing *b, const struct handle *h, uint32_t want) {
