@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -199,4 +200,20 @@ func TestLibraryLogLeavesOtherWritesToTheDaemon(t *testing.T) {
 	l.must(agentRequest{Call: callPwrite, Offset: 3}, data[:5])
 	copy(l.content[3:], data[:5])
 	expectContent(t, m.Path("log"), l.content)
+}
+
+func TestLibraryLogGetsADescriptorWhenAllAreTaken(t *testing.T) {
+	t.Parallel()
+	const moreThanItKeeps = 20
+	m := rig.New(t, "--cache-size=8MiB")
+	a := startAgent(t, plainLibrary(t), rig.Runner{})
+	for i := range moreThanItKeeps {
+		name := fmt.Sprint("table", i)
+		putContent(t, m.BackingPath(name), numbered('b', 0, 256*numberedPage))
+		a.open(m.Path(name), unix.O_RDONLY).expectNumbered('b', 250, 10, 130)
+	}
+	l := &clientLog{m: m, content: rig.Random(0, logSize)}
+	putContent(t, m.BackingPath("log"), l.content)
+	l.agentFile = a.open(m.Path("log"), unix.O_RDWR)
+	l.becomeDirect()
 }
