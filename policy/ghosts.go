@@ -39,6 +39,9 @@ func (g ghosts) locate(key uint64) (*ghostBucket, uint16) {
 
 // take returns a page's trail, and forgets it.
 func (g ghosts) take(key uint64) (trail, bool) {
+	if g == nil {
+		return trail{}, false
+	}
 	b, check := g.locate(key)
 	for way := range b.checks {
 		if b.checks[way] == check {

@@ -71,7 +71,7 @@ func newLearner(frames int) *learner {
 
 func (l *learner) resize(frames int) {
 	l.ghosts.each(l.forget)
-	l.ghosts = newGhosts(ghostsPerFrame * frames)
+	l.ghosts = nil
 	l.nearby = newNeighbourhoods(frames)
 	l.frames, l.tickPages = frames, max(minTickPages, frames/ticksPerPool)
 }
@@ -171,6 +171,10 @@ func (l *learner) remember(page *node) {
 	c, cohort := l.classes[page.class], l.of(page.stamp)
 	c.resident.add(cohort, l.bins[cohort], -1)
 	c.absent.add(cohort, l.bins[cohort], 1)
+	// A pool that never fills needs none, and the runtime may touch all of a large table at once.
+	if l.ghosts == nil {
+		l.ghosts = newGhosts(ghostsPerFrame * l.frames)
+	}
 	if lost, full := l.ghosts.put(page.key, page.trail, l.now); full {
 		l.forget(lost)
 	}
