@@ -12,6 +12,8 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
 )
 
 const teamGroup = 60_100
@@ -41,25 +43,44 @@ func TestAccessToAnotherUsersFilesIsRefused(t *testing.T) {
 		return func() error { return unix.Setxattr(path, "user.dbcachefs."+name, []byte(value), 0) }
 	}
 	for what, attempt := range map[string]func() error{
-		"read":              func() error { return errorOf(os.ReadFile(private)) },
-		"write":             func() error { return os.WriteFile(public, nil, 0) },
-		"truncate":          func() error { return os.Truncate(public, 1) },
-		"chmod":             func() error { return os.Chmod(private, 0o666) },
-		"chown":             func() error { return os.Chown(private, int(bob.UID), -1) },
-		"unlink":            func() error { return unix.Unlink(public) },
-		"rename":            func() error { return os.Rename(public, m.Path("taken")) },
-		"list":              func() error { return errorOf(os.ReadDir(m.Path("closed"))) },
-		"look up":           func() error { return errorOf(os.Stat(hidden)) },
-		"read statistics":   func() error { return errorOf(unix.Getxattr(private, "user.dbcachefs.stats", make([]byte, 4096))) },
-		"hint a file":       hint(public, "priority", "low"),
-		"advise on a file":  hint(public, "advice", "dontneed"),
-		"hint a directory":  hint(m.Path("closed"), "cache", "off"),
-		"resize the cache":  hint(m.Point, "cache_size", "1MiB"),
-		"list cached files": func() error { return errorOf(control.Files(m.Point)) },
-		"fetch the sample":  func() error { return errorOf(control.Sample(m.Point)) },
+		"read":             func() error { return errorOf(os.ReadFile(private)) },
+		"write":            func() error { return os.WriteFile(public, nil, 0) },
+		"truncate":         func() error { return os.Truncate(public, 1) },
+		"chmod":            func() error { return os.Chmod(private, 0o666) },
+		"chown":            func() error { return os.Chown(private, int(bob.UID), -1) },
+		"unlink":           func() error { return unix.Unlink(public) },
+		"rename":           func() error { return os.Rename(public, m.Path("taken")) },
+		"list":             func() error { return errorOf(os.ReadDir(m.Path("closed"))) },
+		"look up":          func() error { return errorOf(os.Stat(hidden)) },
+		"read statistics":  func() error { return errorOf(unix.Getxattr(private, "user.dbcachefs.stats", make([]byte, 4096))) },
+		"hint a file":      hint(public, "priority", "low"),
+		"advise on a file": hint(public, "advice", "dontneed"),
+		"hint a directory": hint(m.Path("closed"), "cache", "off"),
+		"resize the cache": hint(m.Point, "cache_size", "1MiB"),
 	} {
 		if err := bob.Do(attempt); !errors.Is(err, os.ErrPermission) {
 			t.Errorf("%s: got %v, want a refusal", what, err)
+		}
+	}
+
+	// Any user may ask for these two, and learns only of the files that it may read.
+	rig.Check(t, errorOf(os.ReadFile(private)))
+	var files []report.File
+	var encoded []byte
+	rig.Check(t, bob.Do(func() (err error) {
+		if files, err = control.Files(m.Point); err == nil {
+			encoded, err = control.Sample(m.Point)
+		}
+		return err
+	}))
+	if len(files) != 1 || files[0].Path != "public" {
+		t.Errorf("the other user sees %+v, want only the public file", files)
+	}
+	seen, err := sample.Decode(encoded)
+	rig.Check(t, err)
+	for _, file := range seen.Files {
+		if name := string(file.Name); strings.Contains(name, "private") || strings.Contains(name, "hidden") {
+			t.Errorf("the sample names another user's file %q", name)
 		}
 	}
 
