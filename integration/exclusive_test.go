@@ -285,3 +285,18 @@ func TestExclusiveOneOfRacingMountsWins(t *testing.T) {
 		}
 	}
 }
+
+// The root of every ext4 volume has the same inode number. The check after the
+// attach must not look into its own mount, which nobody serves yet.
+func TestExclusiveMountsInPlaceBesideAVisitorOfAnotherMount(t *testing.T) {
+	t.Parallel()
+	mountInPlace := func() *rig.Mount {
+		volume := rig.NewLoop(t, rig.LoopOptions{Size: 32 << 20})
+		return rig.NewMount(t, rig.Options{Backing: volume.Dir, InPlace: true, Flags: []string{"--cache-size=1MiB"}})
+	}
+	other := mountInPlace()
+	visitor := whenReady(t, rig.Runner{Dir: other.Point}.Start(t, "sh", "-c", "stat .; exec sleep 3600"))
+	m := mountInPlace()
+	visitor.Kill()
+	expectSame(t, "the daemon that answers", m.Stats().PID, m.Daemon.PID)
+}

@@ -169,7 +169,7 @@ func CheckCovered(root int) error {
 	if err != nil {
 		return err
 	}
-	return patiently(func() error { return surveyAt(root, dir, 0).checkUsers() })
+	return patiently(func() error { return (&survey{dir: dir, covered: true}).run(root).checkUsers() })
 }
 
 // ClearStale detaches a mount whose daemon has died, unless its files are still

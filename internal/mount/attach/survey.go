@@ -23,6 +23,9 @@ type survey struct {
 	own    mountTable
 	held   map[uint64][]holding // by inode number
 	probes int                  // how many more files may be asked whether they are open
+	// covered says that dir leads into a mount that nobody serves yet, so that to open
+	// a path below it would wait for ever. Such a survey looks at files only.
+	covered bool
 
 	users    []use // of the files themselves
 	clients  []use // of the same files through a mount that was detached, or is in another namespace
@@ -48,19 +51,23 @@ func usersOf(uses []use) []*process {
 
 // surveyAt takes the directory's descriptor, since a mount may cover its path.
 func surveyAt(root int, dir string, probes int) *survey {
-	s := &survey{dir: dir, own: ownTable(), held: map[uint64][]holding{}, probes: probes}
+	return (&survey{dir: dir, probes: probes}).run(root)
+}
+
+func (s *survey) run(root int) *survey {
+	s.own, s.held = ownTable(), map[uint64][]holding{}
 	for _, p := range otherProcesses() {
 		for _, h := range p.holdings() {
 			s.held[h.number] = append(s.held[h.number], h)
 		}
 	}
-	for above := dir; above != "/" && above != "."; {
+	for above := s.dir; above != "/" && above != "."; {
 		above = filepath.Dir(above)
 		if id, _, err := identify(unix.AT_FDCWD, above, 0); err == nil {
 			s.noteDirectory(id, above)
 		}
 	}
-	s.walk(root, ".", dir)
+	s.walk(root, ".", s.dir)
 	return s
 }
 
@@ -122,6 +129,9 @@ func readEntries(dir int, visit func(name string, number uint64, kind uint8)) {
 }
 
 func (s *survey) noteDirectory(id inode, path string) {
+	if s.covered {
+		return
+	}
 	for _, h := range s.held[id.number] {
 		switch {
 		case h.inode != id:
