@@ -109,7 +109,7 @@ func (p *auto) classes(yield func(id int, c *class) bool) {
 			bit := bits.TrailingZeros64(left)
 			id := 64*word + bit
 			c := p.learner.classes[id]
-			if p.lists[id].Len() == 0 && (c == nil || c.user != p || c.absent.total == 0) {
+			if p.lists[id].Len() == 0 && (c == nil || c.user != p || c.total.absent == 0) {
 				p.inUse[word] &^= 1 << bit
 				p.least.set(id, priceless)
 			} else if !yield(id, c) {
@@ -130,7 +130,7 @@ func (p *auto) Gains(byRecency bool, add func(pages, gain float32)) {
 	}
 	for id, c := range p.classes {
 		// Instances may share a class. Its ghosts are then left to its latest user.
-		ofResident, ofAbsent := float32(p.lists[id].Len())/float32(max(1, c.resident.total)), float32(0)
+		ofResident, ofAbsent := float32(p.lists[id].Len())/float32(max(1, c.total.resident)), float32(0)
 		if c.user == p {
 			ofAbsent = 1
 		}
@@ -139,7 +139,7 @@ func (p *auto) Gains(byRecency bool, add func(pages, gain float32)) {
 			if worth < least {
 				least = worth
 			}
-			here, gone := ofResident*float32(c.resident.byBin[bin]), ofAbsent*float32(c.absent.byBin[bin])
+			here, gone := ofResident*float32(c.byBin[bin].resident), ofAbsent*float32(c.byBin[bin].absent)
 			if byRecency {
 				here, gone = share[bin]*(here+gone), 0
 			}

@@ -14,7 +14,8 @@ type class struct {
 	user      *auto // the instance that last put a page in the class
 
 	// The pages that wait in the class. A parent has none of its own.
-	resident, absent census
+	total headcount
+	byBin [ageBins]headcount
 
 	// By age, and fading:
 	exposure [ageBins]float32 // ticks that pages have waited
@@ -30,19 +31,18 @@ type class struct {
 
 // expose counts one tick of waiting.
 func (c *class) expose() {
-	if c.resident.total+c.absent.total == 0 {
+	if c.total.all() == 0 {
 		return
 	}
-	parent := c.parent
+	ofParent := &c.parent.exposure
 	for bin := range ageBins {
-		if pages := c.resident.byBin[bin] + c.absent.byBin[bin]; pages > 0 {
-			c.exposure[bin] += float32(pages)
-			parent.exposure[bin] += float32(pages)
-		}
+		pages := float32(c.byBin[bin].all())
+		c.exposure[bin] += pages
+		ofParent[bin] += pages
 	}
 }
 
-func (c *class) unused() bool { return c.children+c.resident.total+c.absent.total == 0 }
+func (c *class) unused() bool { return c.children+c.total.all() == 0 }
 
 func (c *class) fade(keep *[ageBins]float32) {
 	const negligible = 1e-6 // and far above the slow, denormal numbers
@@ -74,7 +74,9 @@ func (c *class) estimate(runCost float32) {
 		borrow(&c.endRate, &c.ends, &c.exposure, &c.parent.endRate)
 		borrow(&c.gainRate, &gains, &c.exposure, &c.parent.gainRate)
 	}
-	c.appraise()
+	if c.parent != nil { // a parent has no pages to appraise
+		c.appraise()
+	}
 }
 
 // blend is a rate from counts, drawn towards a guess that weighs as much as

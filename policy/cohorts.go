@@ -103,32 +103,3 @@ func (c *cohorts) advance(a *aging) {
 		}
 	}
 }
-
-// census counts pages by the time of their last use.
-type census struct {
-	total    int32
-	byBin    [ageBins]int32
-	byCohort [maxCohorts]int32
-}
-
-func (c *census) add(cohort int, bin uint8, pages int32) {
-	c.total += pages
-	c.byBin[bin] += pages
-	c.byCohort[cohort] += pages
-}
-
-func (c *census) age(a *aging) {
-	if c.total == 0 {
-		return
-	}
-	for _, move := range a.moves[:a.count] {
-		pages := c.byCohort[move.cohort]
-		c.byBin[move.from] -= pages
-		c.byBin[move.to] += pages
-	}
-	if a.merged > 0 {
-		c.byCohort[a.merged-1] += c.byCohort[a.merged]
-		copy(c.byCohort[a.merged:], c.byCohort[a.merged+1:])
-		c.byCohort[maxCohorts-1] = 0
-	}
-}

@@ -35,6 +35,7 @@ const (
 // by the instances of auto in one pool.
 type learner struct {
 	cohorts
+	census                  census
 	frames, tickPages, used int
 	// The page references and the ticks of late, for turning one into the other.
 	references int64
@@ -113,7 +114,7 @@ func (l *learner) use(page *node, was presence, r *Reference) {
 // enter starts a page's wait in the class with these traits.
 func (l *learner) enter(page *node, t traits) {
 	page.stamp, page.class = l.now, l.classFor(t)
-	l.classes[page.class].resident.add(l.len-1, 0, 1)
+	l.count(page.class, l.len-1, headcount{resident: 1})
 }
 
 // end counts a wait that a use has ended.
@@ -129,9 +130,9 @@ func (l *learner) end(last trail, was presence, r *Reference) {
 		}
 	}
 	if was == resident {
-		c.resident.add(cohort, bin, -1)
+		l.count(last.class, cohort, headcount{resident: -1})
 	} else {
-		c.absent.add(cohort, bin, -1)
+		l.count(last.class, cohort, headcount{absent: -1})
 	}
 	for ; c != nil; c = c.parent {
 		c.ends[bin]++
@@ -156,21 +157,17 @@ func (l *learner) earnScanCredit(was presence) {
 
 // abandon stops counting a resident page whose next use will not be seen.
 func (l *learner) abandon(last trail) {
-	cohort := l.of(last.stamp)
-	l.classes[last.class].resident.add(cohort, l.bins[cohort], -1)
+	l.count(last.class, l.of(last.stamp), headcount{resident: -1})
 }
 
 // forget stops counting a ghost.
 func (l *learner) forget(last trail) {
-	cohort := l.of(last.stamp)
-	l.classes[last.class].absent.add(cohort, l.bins[cohort], -1)
+	l.count(last.class, l.of(last.stamp), headcount{absent: -1})
 }
 
 // remember keeps counting a page that has left, as a ghost.
 func (l *learner) remember(page *node) {
-	c, cohort := l.classes[page.class], l.of(page.stamp)
-	c.resident.add(cohort, l.bins[cohort], -1)
-	c.absent.add(cohort, l.bins[cohort], 1)
+	l.count(page.class, l.of(page.stamp), headcount{resident: -1, absent: 1})
 	// A pool that never fills needs none, and the runtime may touch all of a large table at once.
 	if l.ghosts == nil {
 		l.ghosts = newGhosts(ghostsPerFrame * l.frames)
@@ -214,6 +211,7 @@ func (l *learner) addClass(t traits) classID {
 	id := slices.Index(l.classes, nil)
 	if id < 0 {
 		id, l.classes = len(l.classes), append(l.classes, nil)
+		l.census.addClass()
 	}
 	l.classes[id], l.ids[c.key] = c, classID(id)
 	return classID(id)
@@ -223,16 +221,13 @@ func (l *learner) tick() {
 	l.used = 0
 	l.references -= l.references / ticksPerPool
 	l.ticks += 1 - l.ticks/ticksPerPool
-	var step aging
-	l.advance(&step)
 	l.byBin = [ageBins]int32{}
 	for _, c := range l.classes {
 		if c != nil {
 			c.expose()
-			c.resident.age(&step)
-			c.absent.age(&step)
 		}
 	}
+	l.age()
 	for id := int(-l.now % refreshTicks); id < len(l.classes); id += refreshTicks {
 		if l.classes[id] != nil {
 			l.refresh(classID(id))
@@ -267,7 +262,7 @@ func (l *learner) recentShare() (share [ageBins]float32) {
 	if l.byBin[0] == 0 {
 		for _, c := range l.classes {
 			for bin := 0; c != nil && bin < ageBins; bin++ {
-				l.byBin[bin] += c.resident.byBin[bin] + c.absent.byBin[bin]
+				l.byBin[bin] += c.byBin[bin].all()
 			}
 		}
 	}

@@ -71,21 +71,20 @@ func TestEveryPolicyKeepsTheContract(t *testing.T) {
 func checkLearner(t *testing.T, l *learner, pages int) {
 	l.ghosts.each(func(trail) { pages++ })
 	counted := 0
-	for _, c := range l.classes {
+	for id, c := range l.classes {
 		if c == nil {
 			continue
 		}
-		for _, pages := range []*census{&c.resident, &c.absent} {
-			var byBin [ageBins]int32
-			for cohort, n := range pages.byCohort {
-				byBin[l.bins[cohort]] += n
-				if counted += int(n); n < 0 {
-					t.Errorf("%+v has %d pages in a cohort", c.traits, n)
-				}
+		var byBin [ageBins]headcount
+		var total headcount
+		for cohort, row := range l.census {
+			byBin[l.bins[cohort]].add(row[id])
+			if total.add(row[id]); row[id].resident < 0 || row[id].absent < 0 {
+				t.Errorf("%+v has %+v pages in a cohort", c.traits, row[id])
 			}
-			if byBin != pages.byBin {
-				t.Errorf("%+v has %v pages by age, and its cohorts %v", c.traits, pages.byBin, byBin)
-			}
+		}
+		if counted += int(total.all()); byBin != c.byBin || total != c.total {
+			t.Errorf("%+v has %v pages, by age %v, and its cohorts %v", c.traits, c.total, c.byBin, byBin)
 		}
 		if slices.ContainsFunc(c.worth[:], func(w float32) bool { return !(w >= 0 && w < math.MaxFloat32) }) {
 			t.Errorf("%+v is worth %v", c.traits, c.worth)
