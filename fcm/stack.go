@@ -130,17 +130,26 @@ func (s *Stack) Saturated() float64 {
 // or under MRU if it is a loop.
 func (s *Stack) Feedback(frames int) Feedback {
 	f := Feedback{Length: s.length, Distinct: min(s.cold, s.length), Saturated: s.Saturated(), Frames: float64(frames)}
-	f.Faults = s.cold
-	for bin, count := range s.hits {
-		if binEnd(bin) > f.Frames {
-			f.Faults += count
-		}
-	}
+	f.Faults = s.cold + s.hitsBetween(f.Frames, math.Inf(1))
+	// A sample may hold more than its share of the reads, and its faults can then
+	// hide every hit. What it saw both within the frames and just beyond them is
+	// not the work of one hot page, so at least that much is saved.
+	f.Faults = min(f.Faults, f.Length-min(s.hitsBetween(0, f.Frames), s.hitsBetween(f.Frames, 2*f.Frames)))
 	if s.Looping() {
 		f.Faults = s.Curve(nil, 0).Faults(f.Frames)
 	}
-	f.Faults = min(f.Faults, f.Length)
+	f.Faults = min(max(f.Faults, 0), f.Length)
 	return f
+}
+
+// hitsBetween is the reads that more frames turn into hits, and fewer do not.
+func (s *Stack) hitsBetween(fewer, more float64) (hits float64) {
+	for bin, count := range s.hits {
+		if end := binEnd(bin); fewer < end && end <= more {
+			hits += count
+		}
+	}
+	return hits
 }
 
 // Looping is the paper's test for a loop: all hits are at the bottom of the

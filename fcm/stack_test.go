@@ -71,3 +71,30 @@ func TestShareFollowsTheSteepestCurve(t *testing.T) {
 		}
 	}
 }
+
+// Which pages are in the sample depends on the file. It must not decide whether
+// a skewed file seems to gain more than a uniform one.
+func TestEverySampleShowsTheGainOfSkew(t *testing.T) {
+	const blocks, blockPages, frames = 4096, 4, 256
+	random := rand.New(rand.NewPCG(1, 2))
+	skewed := make([]uint64, 6000)
+	for i := range skewed {
+		skewed[i] = uint64(math.Pow(1+random.Float64()*(math.Pow(blocks, 0.2)-1), 5)) // Zipf's law, with 0.8
+	}
+	gain := func(samples int, first uint64, order []int) float64 {
+		s := NewStack(samples, 32<<10)
+		for _, block := range skewed {
+			for page := range uint64(blockPages) {
+				s.Reference(first+uint64(order[block])*blockPages+page, false)
+			}
+		}
+		return s.Feedback(frames).Record().Gain
+	}
+	exact := gain(blocks*blockPages, 0, random.Perm(blocks))
+	for range 300 {
+		first := random.Uint64()
+		if got := gain(256, first, random.Perm(blocks)); got < exact/8 {
+			t.Errorf("from page %d on, the gain is %.2f, and in truth %.2f", first, got, exact)
+		}
+	}
+}
