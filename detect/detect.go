@@ -83,15 +83,26 @@ type runSet uint32
 
 func (s runSet) first() int { return bits.TrailingZeros32(uint32(s)) % runsPerSet }
 
+// firstIf is the set of the first run alone, or else empty. It compiles to no branch,
+// which matters where the condition is too random for the processor to predict.
+func (s runSet) firstIf(condition bool) runSet {
+	first := s & -s
+	if !condition {
+		first = 0
+	}
+	return first
+}
+
 type set struct {
 	now       uint64 // counts the set's requests
 	live      runSet
 	tentative runSet // live, but not established
-	// fronts holds where each run stands, in true page numbers. It lies apart from
-	// the runs so that a search reads few cache lines.
-	fronts [runsPerSet]int64
-	runs   [runsPerSet]run
-	passes passes
+	// These lie apart from the runs, so that a search reads few cache lines.
+	fronts  [runsPerSet]int64  // where each run stands, in true page numbers
+	streams [runsPerSet]uint32 // of each run's latest request
+	detours [runsPerSet]uint8  // that stream's unrelated requests since then
+	runs    [runsPerSet]run
+	passes  passes
 }
 
 // Observe classifies a request, and remembers it.
@@ -110,8 +121,8 @@ func (d *Detector) Observe(r Request) Result {
 		u.start(&r, s.now)
 		result.Started = true
 	}
-	u.usedAt, u.stream, u.partial, u.detours = s.now, r.Stream, r.Partial, 0
-	s.fronts[index] = u.front()
+	u.usedAt, u.partial = s.now, r.Partial
+	s.fronts[index], s.streams[index], s.detours[index] = u.front(), r.Stream, 0
 	s.live |= 1 << index
 	s.tentative |= 1 << index
 	if u.established() {
@@ -135,21 +146,30 @@ func (d *Detector) Observe(r Request) Result {
 
 // match finds the longest run that a request belongs to, or else one to replace.
 func (s *set) match(r *Request) (index int, how relation) {
-	reach := (maxReach + 1) * r.Count
-	for left := s.live; left != 0; left &= left - 1 {
+	var best int32
+	for left := s.near(r); left != 0; left &= left - 1 {
 		i := left.first()
-		if uint64(r.First-s.fronts[i]+reach) > uint64(2*reach) {
-			continue
-		}
-		u := &s.runs[i]
-		if is := u.relate(r); is != unrelated && (how == unrelated || u.suits(r, is) > s.runs[index].suits(r, how)) {
-			index, how = i, is
+		u, sameStream := &s.runs[i], s.streams[i] == r.Stream
+		if is := u.relate(r, sameStream); is != unrelated {
+			if score := u.suits(r, is, sameStream); how == unrelated || score > best {
+				index, how, best = i, is, score
+			}
 		}
 	}
 	if how == unrelated {
 		index = s.vacancy(r.Stream)
 	}
 	return index, how
+}
+
+// near returns the runs that could reach a request.
+func (s *set) near(r *Request) (runs runSet) {
+	reach := (maxReach + 1) * r.Count
+	from, width := r.First+reach, uint64(2*reach)
+	for left := s.live; left != 0; left &= left - 1 {
+		runs |= left.firstIf(uint64(from-s.fronts[left.first()]) <= width)
+	}
+	return runs
 }
 
 // vacancy picks the run to forget, for a request that belongs to none.
@@ -162,15 +182,17 @@ func (s *set) vacancy(stream uint32) int {
 		maxDetours   = 6   // leaves room for an index lookup between two steps of a scan
 		graceForStep = 256 // requests that a run may sit idle, for each step it has made
 	)
+	var detoured, ended runSet
 	for left := s.tentative; left != 0; left &= left - 1 {
-		i := left.first()
-		if u := &s.runs[i]; u.stream == stream {
-			if u.detours++; u.detours > maxDetours {
-				s.live &^= 1 << i
-				s.tentative &^= 1 << i
-			}
-		}
+		detoured |= left.firstIf(s.streams[left.first()] == stream)
 	}
+	for left := detoured; left != 0; left &= left - 1 {
+		i := left.first()
+		s.detours[i]++
+		ended |= left.firstIf(s.detours[i] > maxDetours)
+	}
+	s.live &^= ended
+	s.tentative &^= ended
 	if vacant := ^s.live; vacant != 0 {
 		return vacant.first()
 	}

@@ -28,8 +28,6 @@ type run struct {
 	// it reads takes one off skipped, and thinForgiveness off thinness.
 	skipped, thinness int64
 	steps             int32
-	stream            uint32
-	detours           uint8 // its stream's unrelated requests since it was last used
 	write             bool
 	partial           bool
 	sparse            bool
@@ -98,12 +96,12 @@ func (u *run) reach(r *Request) int64 {
 	return min(max(minReach*r.Count, (u.next-u.first)/6), maxReach*r.Count)
 }
 
-func (u *run) relate(r *Request) relation {
+func (u *run) relate(r *Request, sameStream bool) relation {
 	at := u.position(r)
 	switch {
 	case u.file != r.File || u.write != r.Write || at > u.next+u.reach(r):
 		return unrelated
-	case at > u.next && r.Stream != u.stream && !u.established():
+	case at > u.next && !sameStream && !u.established():
 		return unrelated // in a small, busy file, near misses are common
 	case at >= u.last && at+r.Count > u.next:
 		return advances
@@ -119,12 +117,12 @@ func (u *run) relate(r *Request) relation {
 
 // suits scores a run that a request is related to. An exact continuation beats
 // a near one, which keeps apart two scanners that are close together.
-func (u *run) suits(r *Request, how relation) int32 {
+func (u *run) suits(r *Request, how relation, sameStream bool) int32 {
 	if how == reverses {
 		return 0 // any run that is under way has the better claim
 	}
 	score := 2 * min(u.steps, threshold)
-	if u.stream == r.Stream {
+	if sameStream {
 		score++
 	}
 	if how == advances && u.position(r) <= u.next {

@@ -101,8 +101,8 @@ func (m *Manager) chooseDonor(wanting *account, need policy.Need) *partition {
 		return part
 	}
 	var c candidates
-	for _, part := range m.partitions.all {
-		if part == nil || part.resident == 0 || part.triedIn == m.evictions || c.furthest != nil && part.priority > c.furthest.priority {
+	for _, part := range m.occupied {
+		if part.triedIn == m.evictions || c.furthest != nil && part.priority > c.furthest.priority {
 			continue
 		}
 		var loss float32

@@ -54,6 +54,7 @@ type Manager struct {
 	files  numbered[File]
 
 	partitions    numbered[partition]
+	occupied      []*partition // those that hold pages, in order of their numbers
 	policies      map[string]*policyType
 	defaultPolicy *policyType
 	accounts      map[accountKey]*account

@@ -109,6 +109,9 @@ func (m *Manager) partitionFor(owner *account, priority uint8) *partition {
 
 // count notes that a page has entered a partition, or with -1 that it has left.
 func (m *Manager) count(part *partition, key uint64, pages int) {
+	if part.resident == 0 || part.resident+pages == 0 {
+		m.toggleOccupied(part)
+	}
 	part.resident += pages
 	part.account.resident += pages
 	if m.judged(part, key) {
@@ -116,7 +119,16 @@ func (m *Manager) count(part *partition, key uint64, pages int) {
 	}
 }
 
-// dropEmptyPartitions keeps the search for a victim short. Those of normal
+func (m *Manager) toggleOccupied(part *partition) {
+	byNumber := func(a, b *partition) int { return cmp.Compare(a.number, b.number) }
+	if at, listed := slices.BinarySearchFunc(m.occupied, part, byNumber); listed {
+		m.occupied = slices.Delete(m.occupied, at, at+1)
+	} else {
+		m.occupied = slices.Insert(m.occupied, at, part)
+	}
+}
+
+// dropEmptyPartitions frees those that hints have left behind. Those of normal
 // priority stay, so that a steady load allocates nothing, and an estimator keeps
 // its claim for pages that have left.
 func (m *Manager) dropEmptyPartitions() {
@@ -137,7 +149,7 @@ func (m *Manager) Hottest(yield func(slot int32) bool) {
 			return
 		}
 	}
-	parts := slices.DeleteFunc(slices.Clone(m.partitions.all), func(p *partition) bool { return p == nil })
+	parts := slices.Clone(m.occupied)
 	slices.SortStableFunc(parts, func(a, b *partition) int { return cmp.Compare(b.priority, a.priority) })
 	for _, part := range parts {
 		for slot := range part.policy.Pages() {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"slices"
 
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
@@ -58,10 +59,15 @@ func LoadWithProgress(path string, pageSize int, progress func(done float64)) (*
 // Requests yields the requests in order.
 func (t *Trace) Requests() iter.Seq[trace.Request] {
 	return func(yield func(trace.Request) bool) {
+		// A replay is too slow a reader for the processor to fetch ahead of. One copy
+		// of many requests waits for memory once.
+		var batch [256]trace.Request
 		for _, chunk := range t.chunks {
-			for _, request := range chunk {
-				if !yield(request) {
-					return
+			for part := range slices.Chunk(chunk, len(batch)) {
+				for _, request := range batch[:copy(batch[:], part)] {
+					if !yield(request) {
+						return
+					}
 				}
 			}
 		}
