@@ -115,7 +115,7 @@ func (ct *compressedTier) offerLocked(slot int32) {
 	default:
 		p.enqueueLocked(slot, hotQueue)
 		if hot := &p.queues[hotQueue]; hot.Len > ct.hotFramesLocked() {
-			p.enqueueLocked(hot.Head, plainQueue)
+			p.enqueueLocked(hot.Oldest, plainQueue)
 		}
 	}
 }
@@ -128,7 +128,7 @@ func (ct *compressedTier) dropDecompressedLocked(keep int) bool {
 	if queue.Len <= keep {
 		return false
 	}
-	slot := queue.Head
+	slot := queue.Oldest
 	p.enqueueLocked(slot, noQueue)
 	p.takeFrameBackLocked(p.table.At(slot))
 	return true

@@ -133,9 +133,9 @@ func (k *compressor) pickColdPagesLocked(w *compressionBatch, probing bool) {
 		want /= 2
 	}
 	for looked := 0; len(w.slots) < want && cold.Len > 0 && looked < 16*batchPages; looked++ {
-		slot := cold.Head
+		slot := cold.Oldest
 		if k.evictions > 0 { // requests are ahead, and may evict the oldest before it is done
-			slot = cold.Tail
+			slot = cold.Newest
 		}
 		e := p.table.At(slot)
 		f := p.files[e.File]

@@ -4,12 +4,12 @@ import (
 	"sync"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
-	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/cache/internal/tier"
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
 // File is the cached form of one file, whatever its names and handles. It is
@@ -26,7 +26,7 @@ type File struct {
 	index    int32 // in Pool.files
 	replace  *replace.File
 	disk     *disk.File // nil without a disk cache
-	pages    pagetable.List
+	pages    slots.List
 	size     int64
 	stored   int64 // the store's size, which lags while appended pages are dirty
 	counters report.Counters

@@ -88,7 +88,7 @@ func (p *Pool) anyFileWithPagesLocked() *File {
 }
 
 func (p *Pool) dropRetainedLocked() bool {
-	slot := p.queues[retainedQueue].Head
+	slot := p.queues[retainedQueue].Oldest
 	if slot == 0 {
 		return false
 	}

@@ -19,7 +19,7 @@ func (p *Pool) checkFileLocked(f *File) {
 		return
 	}
 	var own report.Counters
-	for slot := f.pages.Head; slot != 0; slot = p.table.After(pagetable.ByFile, slot) {
+	for slot := f.pages.Oldest; slot != 0; slot = p.table.After(pagetable.ByFile, slot) {
 		e := p.table.At(slot)
 		must := func(holds bool, rule string) {
 			if !holds {

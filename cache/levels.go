@@ -59,7 +59,7 @@ func (f *File) relabelLocked(limit int) {
 		l.stale = f.pages.Len
 	}
 	for l.stale = min(l.stale, f.pages.Len); l.stale > 0 && limit > 0; l.stale, limit = l.stale-1, limit-1 {
-		slot := f.pages.Head
+		slot := f.pages.Oldest
 		t.Unlink(&f.pages, pagetable.ByFile, slot)
 		t.Push(&f.pages, pagetable.ByFile, slot)
 		f.labelLocked(t.At(slot).Page, l.forest.Place)

@@ -186,7 +186,7 @@ func (f *File) residentLocked(span hint.Span) iter.Seq[int32] {
 			}
 			return
 		}
-		for slot := f.pages.Head; slot != 0; {
+		for slot := f.pages.Oldest; slot != 0; {
 			e := t.At(slot)
 			next := t.After(pagetable.ByFile, slot)
 			if first <= e.Page && e.Page < end && !yield(slot) {

@@ -12,6 +12,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
 // spareBytes is memory beyond Config.Size that only unmanaged pages use. With it a
@@ -34,7 +35,7 @@ type Pool struct {
 	memory   *pagetable.Memory // nil if simulated
 	arena    pagetable.Arena
 	table    pagetable.Table
-	queues   [queueCount]pagetable.List
+	queues   [queueCount]slots.List
 	replace  *replace.Manager
 	trees    *btree.Memory
 	files    []*File

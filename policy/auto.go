@@ -190,7 +190,7 @@ func (p *auto) unlink(s Slot) {
 		return
 	}
 	if p.fingers[page.class] == s {
-		p.fingers[page.class] = cmp.Or(page.older, page.newer)
+		p.fingers[page.class] = cmp.Or(page.Older, page.Newer)
 	}
 	p.lists[page.class].Remove(p.t, s)
 }
@@ -202,7 +202,9 @@ func (p *auto) Pages() iter.Seq[Slot] {
 			lists = append(lists, &p.lists[id])
 		}
 	}
-	worth := func(l *List) float32 { return p.learner.worth(p.t.at(l.newest)) + p.learner.worth(p.t.at(l.oldest)) }
+	worth := func(l *List) float32 {
+		return p.learner.worth(p.t.at(l.ends.Newest)) + p.learner.worth(p.t.at(l.ends.Oldest))
+	}
 	slices.SortFunc(lists, func(a, b *List) int { return cmp.Compare(worth(b), worth(a)) })
 	return p.t.pagesOf(append(lists, &p.leaving)...)
 }

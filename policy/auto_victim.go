@@ -141,13 +141,13 @@ func (p *auto) binOf(s Slot) int { return p.learner.binOf(p.t.at(s).stamp) }
 // a bin, which lies between the ends.
 func (p *auto) seek(id, bin int) Slot {
 	const steps = 128 // bounds the time of one eviction; the next goes on from there
-	s, limit := cmp.Or(p.fingers[id], p.lists[id].newest), p.learner.endOf(bin)
+	s, limit := cmp.Or(p.fingers[id], p.lists[id].ends.Newest), p.learner.endOf(bin)
 	for range steps {
 		page := p.t.at(s)
-		if page.stamp >= limit && page.older != 0 {
-			s = page.older
-		} else if page.newer != 0 && p.t.at(page.newer).stamp < limit {
-			s = page.newer
+		if page.stamp >= limit && page.Older != 0 {
+			s = page.Older
+		} else if page.Newer != 0 && p.t.at(page.Newer).stamp < limit {
+			s = page.Newer
 		} else {
 			break
 		}
@@ -178,10 +178,10 @@ func (p *auto) condemnNeighbours(victim Slot, extent int) {
 		extent--
 		return p.t.at(s)
 	}
-	for edge := page; page.older != 0 && joined(p.t.at(page.older), edge); {
-		edge = condemn(page.older)
+	for edge := page; page.Older != 0 && joined(p.t.at(page.Older), edge); {
+		edge = condemn(page.Older)
 	}
-	for edge := page; page.newer != 0 && joined(edge, p.t.at(page.newer)); {
-		edge = condemn(page.newer)
+	for edge := page; page.Newer != 0 && joined(edge, p.t.at(page.Newer)); {
+		edge = condemn(page.Newer)
 	}
 }

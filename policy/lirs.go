@@ -35,7 +35,7 @@ func newLIRS(t *Table) Policy {
 func (p *lirs) len() int { return p.protected.Len() + p.queue.Len() }
 
 func (p *lirs) onStack(stamp uint32) bool {
-	bottom := p.protected.oldest
+	bottom := p.protected.ends.Oldest
 	return bottom == 0 || p.memory.now-stamp < p.memory.now-p.t.at(bottom).stamp
 }
 
@@ -69,7 +69,7 @@ func (p *lirs) place(s Slot, protect bool) {
 // refillQueue demotes at most two pages, so that no call takes long.
 func (p *lirs) refillQueue() {
 	for range 2 {
-		if s := p.protected.oldest; p.full > 0 && s != 0 && p.queue.Len() < max(1, p.len()/100) {
+		if s := p.protected.ends.Oldest; p.full > 0 && s != 0 && p.queue.Len() < max(1, p.len()/100) {
 			p.t.move(s, &p.protected, &p.queue)
 			p.t.at(s).state = lirsQueued
 		}

@@ -41,7 +41,7 @@ func (p *clock) Access(s Slot, _ Reference) { p.t.at(s).state = referenced }
 
 func (p *clock) Evict(n Need) Slot {
 	for range 2 * p.pages.Len() {
-		s := p.pages.oldest
+		s := p.pages.ends.Oldest
 		if page := p.t.at(s); n.Can(s) {
 			if page.state != referenced {
 				return p.pages.take(p.t, s)

@@ -8,8 +8,8 @@ import (
 
 // node is one resident page. It holds no pointer, so the collector skips it.
 type node struct {
-	key          uint64
-	newer, older Slot
+	key uint64
+	slots.Links
 	trail
 	hint  Hint
 	state uint8 // for the policy that holds the page
@@ -67,59 +67,34 @@ func (t *Table) Hint(s Slot) Hint { return t.at(s).hint }
 func (t *Table) at(s Slot) *node { return t.nodes.At(s) }
 
 // List is a queue of pages whose links are in a Table, so a page is on at most
-// one list at a time. The zero value is empty. It is apart from the page table's list
-// because generic code could reach the links in a node only through an indirect call.
-type List struct {
-	newest, oldest Slot
-	len            int32
-}
+// one list at a time. The zero value is empty.
+type List struct{ ends slots.List }
+
+var nodeChain = slots.ChainThrough(func(n *node) *slots.Links { return &n.Links })
 
 // Len is the number of pages on the list.
-func (l *List) Len() int { return int(l.len) }
+func (l *List) Len() int { return l.ends.Len }
 
 // Push adds a page as the newest.
-func (l *List) Push(t *Table, s Slot) {
-	n := t.at(s)
-	n.newer, n.older = 0, l.newest
-	if l.newest == 0 {
-		l.oldest = s
-	} else {
-		t.at(l.newest).newer = s
-	}
-	l.newest = s
-	l.len++
-}
+func (l *List) Push(t *Table, s Slot) { nodeChain.Push(&t.nodes, &l.ends, s) }
 
 // Remove takes a page off the list.
-func (l *List) Remove(t *Table, s Slot) {
-	n := t.at(s)
-	if n.newer == 0 {
-		l.newest = n.older
-	} else {
-		t.at(n.newer).older = n.older
-	}
-	if n.older == 0 {
-		l.oldest = n.newer
-	} else {
-		t.at(n.older).newer = n.newer
-	}
-	l.len--
-}
+func (l *List) Remove(t *Table, s Slot) { nodeChain.Remove(&t.nodes, &l.ends, s) }
 
 // Oldest returns the oldest page that can accepts, or 0.
 func (l *List) Oldest(t *Table, can func(Slot) bool) Slot {
-	s := l.oldest
+	s := l.ends.Oldest
 	for s != 0 && !can(s) {
-		s = t.at(s).newer
+		s = t.at(s).Newer
 	}
 	return s
 }
 
 // Newest returns the newest page that can accepts, or 0.
 func (l *List) Newest(t *Table, can func(Slot) bool) Slot {
-	s := l.newest
+	s := l.ends.Newest
 	for s != 0 && !can(s) {
-		s = t.at(s).older
+		s = t.at(s).Older
 	}
 	return s
 }
@@ -130,7 +105,7 @@ func (l *List) All(t *Table) iter.Seq[Slot] { return t.pagesOf(l) }
 func (t *Table) pagesOf(lists ...*List) iter.Seq[Slot] {
 	return func(yield func(Slot) bool) {
 		for _, l := range lists {
-			for s := l.newest; s != 0; s = t.at(s).older {
+			for s := l.ends.Newest; s != 0; s = t.at(s).Older {
 				if !yield(s) {
 					return
 				}

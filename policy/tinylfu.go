@@ -41,7 +41,7 @@ func (p *tinyLFU) Insert(s Slot, _ Reference) {
 	p.t.at(s).state = inWindow
 	window.Push(p.t, s)
 	if window.Len() > max(1, p.len()/100) {
-		p.moveTo(window.oldest, onProbation)
+		p.moveTo(window.ends.Oldest, onProbation)
 	}
 }
 
@@ -53,7 +53,7 @@ func (p *tinyLFU) Access(s Slot, _ Reference) {
 	}
 	p.moveTo(s, inProtection)
 	if protected := &p.segments[inProtection]; 5*protected.Len() > 4*p.len() {
-		p.moveTo(protected.oldest, onProbation)
+		p.moveTo(protected.ends.Oldest, onProbation)
 	}
 }
 

@@ -1,5 +1,7 @@
 package prefetch
 
+import "github.com/dbcachefs/dbcachefs/internal/slots"
+
 const (
 	// A window of maxWindowBytes is one request to most devices. Below
 	// minWindowBytes, a volume runs out of requests before it does of bandwidth.
@@ -12,34 +14,35 @@ const (
 	smallPoolFraction, minWindows  = 16, 4
 	// A page is abandoned once the pool has served this many buffers' worth of
 	// references: a run that is still alive gets more of the traffic than that.
-	patience = 8
+	abandonedAfter = 8
 )
 
 // Ticket names a page while it is in a Buffer.
 type Ticket int32
 
-// waiting has its own links, under a ticket. A list by slot, as the policies use, would
-// need a record for every page of the pool, where few are ever in the buffer.
+// waiting is kept under a ticket. A record under its slot would be needed for every
+// page of the pool, where few are ever in the buffer.
 type waiting struct {
-	prev, next Ticket
-	slot       int32
-	since      uint32
+	slots.Links
+	slot  int32
+	since uint32
 }
+
+var byArrival = slots.ChainThrough(func(w *waiting) *slots.Links { return &w.Links })
 
 // Buffer lists the pages that were read ahead and not yet asked for, oldest
 // first. Pages are known by the pool's slot numbers, and time is counted in page
 // references. It is not safe for concurrent use.
 type Buffer struct {
-	pages   []waiting // a ring through pages[0]
-	free    Ticket
-	len     int
-	limit   int
-	largest int
+	pages       slots.Array[waiting] // by ticket
+	order, free slots.List
+	limit       int
+	largest     int
 }
 
 // NewBuffer returns the buffer for a pool of that many frames.
 func NewBuffer(frames, pageSize int) *Buffer {
-	b := &Buffer{pages: make([]waiting, 1)}
+	b := &Buffer{}
 	b.Resize(frames, pageSize)
 	return b
 }
@@ -51,49 +54,49 @@ func (b *Buffer) Resize(frames, pageSize int) {
 }
 
 // Len is how many pages wait.
-func (b *Buffer) Len() int { return b.len }
+func (b *Buffer) Len() int { return b.order.Len }
 
 // Room is how many more pages fit.
-func (b *Buffer) Room() int { return max(0, b.limit-b.len) }
+func (b *Buffer) Room() int { return max(0, b.limit-b.Len()) }
 
 // LargestWindow is the most pages that a run should read at once.
 func (b *Buffer) LargestWindow() int { return b.largest }
 
 // Add enters a page.
 func (b *Buffer) Add(slot int32, now uint32) Ticket {
-	t := b.free
-	if t == 0 {
-		t = Ticket(len(b.pages))
-		b.pages = append(b.pages, waiting{})
+	ticket := b.free.Newest
+	if ticket == 0 {
+		ticket = int32(b.Len() + 1)
+		b.pages.Cover(ticket)
+	} else {
+		byArrival.Remove(&b.pages, &b.free, ticket)
 	}
-	b.free = b.pages[t].next
-	newest := b.pages[0].prev
-	b.pages[t] = waiting{prev: newest, slot: slot, since: now}
-	b.pages[newest].next, b.pages[0].prev = t, t
-	b.len++
-	return t
+	*b.pages.At(ticket) = waiting{slot: slot, since: now}
+	byArrival.Push(&b.pages, &b.order, ticket)
+	return Ticket(ticket)
 }
 
 // Remove takes a page out.
 func (b *Buffer) Remove(t Ticket) {
-	w := b.pages[t]
-	b.pages[w.prev].next, b.pages[w.next].prev = w.next, w.prev
-	b.pages[t].next, b.free = b.free, t
-	b.len--
+	byArrival.Remove(&b.pages, &b.order, int32(t))
+	byArrival.Push(&b.pages, &b.free, int32(t))
 }
 
 // Abandoned returns the oldest page, if it has waited so long that its run must
 // have ended.
 func (b *Buffer) Abandoned(now uint32) (slot int32, ok bool) {
-	oldest := b.pages[b.pages[0].next]
-	return oldest.slot, b.len > 0 && now-oldest.since > uint32(patience*b.limit)
+	if b.Len() == 0 {
+		return 0, false
+	}
+	oldest := b.pages.At(b.order.Oldest)
+	return oldest.slot, now-oldest.since > uint32(abandonedAfter*b.limit)
 }
 
 // Newest returns the page that will be needed last, of those that can accepts.
 func (b *Buffer) Newest(can func(slot int32) bool) (slot int32, ok bool) {
-	for t := b.pages[0].prev; t != 0; t = b.pages[t].prev {
-		if can(b.pages[t].slot) {
-			return b.pages[t].slot, true
+	for ticket := b.order.Newest; ticket != 0; ticket = b.pages.At(ticket).Older {
+		if slot := b.pages.At(ticket).slot; can(slot) {
+			return slot, true
 		}
 	}
 	return 0, false

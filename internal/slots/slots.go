@@ -1,5 +1,6 @@
 // Package slots has the array in which the page table, replacement and the policies
-// each keep their part of what is known of a page, under the page's slot number.
+// each keep their part of what is known of a page, under the page's slot number. It
+// also has the linked list by which they, and the prefetch buffer, order their pages.
 package slots
 
 // ChunkLen is the step by which an Array grows. It is a power of two, so that

@@ -8,6 +8,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/btree"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
+	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
 // Flags are the state of a page. cache/page.go lists the transitions.
@@ -37,7 +38,8 @@ type Entry struct {
 	SyncEpoch uint64 // the file's epoch when the page was last written to the store
 	Frame     int32
 	Fixes     int32 // requests and loads that are using the frame
-	links     [2]struct{ prev, next int32 }
+	byFile    slots.Links
+	byAge     slots.Links
 	Flags     Flags
 	Dirty     uint16       // a bit for each block
 	LeafOf    btree.TreeID // set while the page is counted among its tree's leaves

@@ -68,7 +68,7 @@ func (t *Table) Add(file int32, page int64) int32 {
 	}
 	slot := t.free
 	if slot != 0 {
-		t.free = t.At(slot).links[ByFile].next
+		t.free = t.At(slot).byFile.Newer
 	} else {
 		t.issued++
 		slot = t.issued
@@ -136,7 +136,7 @@ func (t *Table) Hide(slot int32) {
 func (t *Table) Recycle(slot int32) {
 	e := t.At(slot)
 	*e = Entry{}
-	e.links[ByFile].next, t.free = t.free, slot
+	e.byFile.Newer, t.free = t.free, slot
 }
 
 // rehash spreads the pages over 2^bits buckets.

@@ -26,8 +26,9 @@ const (
 )
 
 // classifier finds runs as the paper defines them, since the advisor's model is built on
-// that: strictly consecutive pages of one stream. Package detect also accepts gaps,
-// backward runs and changes of stream, and would class other references as sequential.
+// that: strictly consecutive pages of one stream. Package detect searches many runs for
+// gaps and changes of stream. Using it here triples the cost of Sampler.Record, which
+// the daemon pays for every request.
 type classifier struct {
 	streams [streamSlots]struct {
 		recent [window]uint64 // hashes of file and page
