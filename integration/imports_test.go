@@ -22,6 +22,7 @@ var layers = [][]string{
 	{"cache"},
 	{"cache/internal"},
 	{"policy", "prefetch"},
+	{"policy/internal"},
 	{"detect", "fcm"},
 	{"internal/workload"},
 	{"internal/hint", "internal/report", "internal/shared", "internal/process"},

@@ -5,10 +5,12 @@ import (
 	"iter"
 	"math/bits"
 	"slices"
+
+	"github.com/dbcachefs/dbcachefs/policy/internal/worth"
 )
 
 // auto gives up the page that is expected to save the fewest misses for the time
-// that it would hold its frame. The learner measures that worth by class and age.
+// that it would hold its frame. Package worth measures that by class and age.
 //
 // It is kin to two published policies. Like LHD (Beckmann, Chen and Cidon, 2018),
 // it ranks pages by expected hits for each unit of space and time, from the ages
@@ -24,7 +26,8 @@ import (
 // skewed lookups at the same moment, and no one of them suits all three.
 type auto struct {
 	t       *Table
-	learner *learner
+	learner *worth.Learner
+	holder  worth.Holder
 	lists   []List   // by class
 	fingers []Slot   // by class: a page near the age of least worth, or 0
 	inUse   []uint64 // a bit for each class that has pages here, or ghosts from here
@@ -51,36 +54,35 @@ const (
 
 func newAuto(t *Table) Policy {
 	if t.learner == nil {
-		t.learner = newLearner(t.frames)
+		t.learner = worth.NewLearner(t.frames)
 	}
-	return &auto{t: t, learner: t.learner}
+	return &auto{t: t, learner: t.learner, holder: t.learner.NewHolder()}
 }
 
 func (p *auto) Insert(s Slot, r Reference) {
-	page, was := p.t.at(s), unknown
-	if last, known := p.learner.ghosts.take(page.key); known {
-		page.trail, was = last, absent
-	}
-	p.use(s, page, was, &r)
+	page := p.t.at(s)
+	p.learner.Insert(page.forLearner(), (*worth.Use)(&r))
+	p.pushUsed(s, page, &r)
 }
 
 func (p *auto) Access(s Slot, r Reference) {
-	if r.Scan && !r.ByRecency && p.learner.scanCredit == 0 && !p.kindOf(s).readInRun() && p.kindOf(s) != appendKind {
+	if _, confined := p.learner.ConfinedScans(); r.Scan && !r.ByRecency && confined && !p.classOf(s).ReadInRun() && !p.classOf(s).Passing() {
 		return // a scan says nothing about a page that others use
 	}
+	page := p.t.at(s)
 	p.unlink(s)
-	p.use(s, p.t.at(s), resident, &r)
+	p.learner.Access(page.forLearner(), (*worth.Use)(&r))
+	p.pushUsed(s, page, &r)
 }
 
-func (p *auto) use(s Slot, page *node, was presence, r *Reference) {
-	p.learner.use(page, was, r)
+func (p *auto) pushUsed(s Slot, page *node, r *Reference) {
 	if page.state = 0; r.Follows {
 		page.state = follows
 	}
-	p.push(s, page.class)
+	p.push(s, page.Class)
 }
 
-func (p *auto) push(s Slot, id classID) {
+func (p *auto) push(s Slot, id worth.ClassID) {
 	for int(id) >= len(p.lists) {
 		p.lists, p.fingers = append(p.lists, List{}), append(p.fingers, 0)
 		p.least.cover(int(id))
@@ -90,26 +92,26 @@ func (p *auto) push(s Slot, id classID) {
 	}
 	p.lists[id].Push(p.t, s)
 	p.inUse[id/64] |= 1 << (id % 64)
-	c := p.learner.classes[id]
-	c.user = p
-	worth := c.worth[0]
+	c := p.learner.Class(id)
+	c.Holder = p.holder
+	youngest := c.Worth[0]
 	if p.byRecency {
-		worth = recency(0)
+		youngest = recency(0)
 	}
-	p.least.lower(int(id), worth)
-	if worth <= p.best.worth {
+	p.least.lower(int(id), youngest)
+	if youngest <= p.best.worth {
 		p.best = offer{}
 	}
 }
 
 // classes yields the classes that are in use here.
-func (p *auto) classes(yield func(id int, c *class) bool) {
+func (p *auto) classes(yield func(id int, c *worth.Class) bool) {
 	for word, left := range p.inUse {
 		for ; left != 0; left &= left - 1 {
 			bit := bits.TrailingZeros64(left)
 			id := 64*word + bit
-			c := p.learner.classes[id]
-			if p.lists[id].Len() == 0 && (c == nil || c.user != p || c.total.absent == 0) {
+			c := p.learner.Class(worth.ClassID(id))
+			if p.lists[id].Len() == 0 && !c.HasGhostsOf(p.holder) {
 				p.inUse[word] &^= 1 << bit
 				p.least.set(id, priceless)
 			} else if !yield(id, c) {
@@ -119,68 +121,37 @@ func (p *auto) classes(yield func(id int, c *class) bool) {
 	}
 }
 
-// Gains counts a resident page at its present worth. A ghost counts at the least
-// worth that it has had, since it would have had to stay through every age.
 func (p *auto) Gains(byRecency bool, add func(pages, gain float32)) {
-	l := p.learner
-	ticksPerReference := (l.ticks + 1) / float32(l.references+1)
-	var share [ageBins]float32
-	if byRecency {
-		share = l.recentShare()
-	}
 	for id, c := range p.classes {
-		// Instances may share a class. Its ghosts are then left to its latest user.
-		ofResident, ofAbsent := float32(p.lists[id].Len())/float32(max(1, c.total.resident)), float32(0)
-		if c.user == p {
-			ofAbsent = 1
-		}
-		least := c.worth[0]
-		for bin, worth := range &c.worth {
-			if worth < least {
-				least = worth
-			}
-			here, gone := ofResident*float32(c.byBin[bin].resident), ofAbsent*float32(c.byBin[bin].absent)
-			if byRecency {
-				here, gone = share[bin]*(here+gone), 0
-			}
-			if here > 0 {
-				add(here, worth*ticksPerReference)
-			}
-			if gone > 0 {
-				add(gone, least*ticksPerReference)
-			}
-		}
+		p.learner.Gains(c, p.holder, p.lists[id].Len(), byRecency, add)
 	}
 }
 
 // Change moves a page to the class for its level, which is often learned from
-// its content just after it was inserted. Older pages wait for their next use.
+// its content just after it was inserted.
 func (p *auto) Change(s Slot, old Hint) {
-	page, l := p.t.at(s), p.learner
-	t := l.classes[page.class].traits
-	if page.hint.Level == old.Level || l.now-page.stamp > 1 || t.kind > writeKind || t.heat > lukewarm {
-		return
+	if page := p.t.at(s); page.hint.Level != old.Level {
+		if was := page.Class; p.learner.Relevel(page.forLearner()) {
+			p.unlinkFrom(s, was)
+			page.state &^= leaving
+			p.push(s, page.Class)
+		}
 	}
-	p.Remove(s)
-	t.level = min(page.hint.Level, maxLevel)
-	page.state &^= leaving
-	l.enter(page, t)
-	p.push(s, page.class)
 }
 
 func (p *auto) Remove(s Slot) {
 	p.unlink(s)
-	p.learner.abandon(p.t.at(s).trail)
+	p.learner.Abandon(p.t.at(s).Trail)
 }
 
-func (p *auto) kindOf(s Slot) kind { return p.learner.classes[p.t.at(s).class].kind }
+func (p *auto) classOf(s Slot) *worth.Class { return p.learner.Class(p.t.at(s).Class) }
 
 // Passing reports whether a page belongs to a scan or a log.
-func (p *auto) Passing(s Slot) bool {
-	return p.kindOf(s) == scanKind || p.kindOf(s) == appendKind || p.t.at(s).state&leaving != 0
-}
+func (p *auto) Passing(s Slot) bool { return p.classOf(s).Passing() || p.t.at(s).state&leaving != 0 }
 
-func (p *auto) unlink(s Slot) {
+func (p *auto) unlink(s Slot) { p.unlinkFrom(s, p.t.at(s).Class) }
+
+func (p *auto) unlinkFrom(s Slot, id worth.ClassID) {
 	page := p.t.at(s)
 	if p.best.slot == s {
 		p.best = offer{}
@@ -189,10 +160,10 @@ func (p *auto) unlink(s Slot) {
 		p.leaving.Remove(p.t, s)
 		return
 	}
-	if p.fingers[page.class] == s {
-		p.fingers[page.class] = cmp.Or(page.Older, page.Newer)
+	if p.fingers[id] == s {
+		p.fingers[id] = cmp.Or(page.Older, page.Newer)
 	}
-	p.lists[page.class].Remove(p.t, s)
+	p.lists[id].Remove(p.t, s)
 }
 
 func (p *auto) Pages() iter.Seq[Slot] {
@@ -202,9 +173,9 @@ func (p *auto) Pages() iter.Seq[Slot] {
 			lists = append(lists, &p.lists[id])
 		}
 	}
-	worth := func(l *List) float32 {
-		return p.learner.worth(p.t.at(l.ends.Newest)) + p.learner.worth(p.t.at(l.ends.Oldest))
+	ofEnds := func(l *List) float32 {
+		return p.learner.Worth(p.t.at(l.ends.Newest).Trail) + p.learner.Worth(p.t.at(l.ends.Oldest).Trail)
 	}
-	slices.SortFunc(lists, func(a, b *List) int { return cmp.Compare(worth(b), worth(a)) })
+	slices.SortFunc(lists, func(a, b *List) int { return cmp.Compare(ofEnds(b), ofEnds(a)) })
 	return p.t.pagesOf(append(lists, &p.leaving)...)
 }

@@ -1,6 +1,10 @@
 package policy
 
-import "cmp"
+import (
+	"cmp"
+
+	"github.com/dbcachefs/dbcachefs/policy/internal/worth"
+)
 
 // This file is auto's choice among the pages of one instance.
 
@@ -22,26 +26,26 @@ func (p *auto) choose(n *Need) offer {
 			return offer{s, neighbourLoss}
 		}
 	}
-	if n.Scan && !n.ByRecency && l.scanCredit == 0 && int(l.scans) < len(p.lists) {
-		if s := p.lists[l.scans].Newest(p.t, n.Can); s != 0 {
+	if scans, confined := l.ConfinedScans(); n.Scan && !n.ByRecency && confined && int(scans) < len(p.lists) {
+		if s := p.lists[scans].Newest(p.t, n.Can); s != 0 {
 			return offer{s, scanLoss}
 		}
 	}
 	// An offer is checked before it is taken, so a stale one can only be overlooked.
 	// One tick of that costs no hits, but in LRU order it would spare the oldest page.
-	if age := l.now - p.seenAt; p.byRecency == n.ByRecency && (age == 0 || age == 1 && !n.ByRecency) {
-		if p.best.slot == 0 || p.bestAt != l.now {
-			p.best, p.bestAt = p.leastOffer(n.Can), l.now
+	if age := l.Now() - p.seenAt; p.byRecency == n.ByRecency && (age == 0 || age == 1 && !n.ByRecency) {
+		if p.best.slot == 0 || p.bestAt != l.Now() {
+			p.best, p.bestAt = p.leastOffer(n.Can), l.Now()
 		}
 		if p.best.slot != 0 {
 			return p.best
 		}
 	}
-	p.seenAt, p.byRecency = l.now, n.ByRecency
+	p.seenAt, p.byRecency = l.Now(), n.ByRecency
 	for id := range p.classes {
 		p.least.set(id, p.offerOf(id, func(Slot) bool { return true }).worth)
 	}
-	p.best, p.bestAt = p.leastOffer(n.Can), l.now
+	p.best, p.bestAt = p.leastOffer(n.Can), l.Now()
 	return p.best
 }
 
@@ -66,9 +70,9 @@ func (p *auto) Evict(n Need) Slot {
 	p.unlink(o.slot)
 	// The first page of a request speaks for the others.
 	if page.state&follows != 0 {
-		p.learner.abandon(page.trail)
+		p.learner.Abandon(page.Trail)
 	} else {
-		p.learner.remember(page)
+		p.learner.Remember(page.forLearner())
 	}
 	return o.slot
 }
@@ -89,34 +93,34 @@ func (p *auto) leastOffer(can func(Slot) bool) offer {
 
 // offerOf returns the page that a class would give up.
 func (p *auto) offerOf(id int, can func(Slot) bool) offer {
-	list, c := &p.lists[id], p.learner.classes[id]
+	list, c := &p.lists[id], p.learner.Class(worth.ClassID(id))
 	oldest := list.Oldest(p.t, can)
 	switch {
 	case oldest == 0:
 		return offer{worth: priceless}
 	case p.byRecency:
-		return offer{oldest, recency(p.learner.now - p.t.at(oldest).stamp)}
-	case c.kind == loopKind:
+		return offer{oldest, recency(p.learner.Now() - p.t.at(oldest).Stamp)}
+	case c.Loops():
 		return p.offerOfLoop(c, list.Newest(p.t, can), oldest)
 	}
 	newest := list.Newest(p.t, can)
 	young, old := p.binOf(newest), p.binOf(oldest)
 	best, bin := oldest, old
-	if c.worth[young] < c.worth[old] || c.worth[young] == c.worth[old] && c.kind.readInRun() {
+	if c.Worth[young] < c.Worth[old] || c.Worth[young] == c.Worth[old] && c.ReadInRun() {
 		best, bin = newest, young
 	}
 	trough := bin
 	for between := young + 1; between < old; between++ {
-		if c.worth[between] < c.worth[trough] {
+		if c.Worth[between] < c.Worth[trough] {
 			trough = between
 		}
 	}
 	if trough != bin {
-		if s := p.seek(id, trough); can(s) && c.worth[p.binOf(s)] < c.worth[bin] {
+		if s := p.seek(id, trough); can(s) && c.Worth[p.binOf(s)] < c.Worth[bin] {
 			best, bin = s, p.binOf(s)
 		}
 	}
-	return offer{best, c.worth[bin]}
+	return offer{best, c.Worth[bin]}
 }
 
 func (*auto) LoopOrder() string { return "mru" }
@@ -124,29 +128,29 @@ func (*auto) LoopOrder() string { return "mru" }
 // offerOfLoop is the MRU rule: a loop gives up the page that it read last, which
 // it will need latest. The one exception is a page that the loop has failed to
 // come back for, so that a loop which has ended or moved frees its frames.
-func (p *auto) offerOfLoop(c *class, newest, oldest Slot) offer {
+func (p *auto) offerOfLoop(c *worth.Class, newest, oldest Slot) offer {
 	young, old := p.binOf(newest), p.binOf(oldest)
-	if overdue := old >= int(c.pace)+paceBins; overdue && c.worth[old] < c.worth[young] {
-		return offer{oldest, c.worth[old]}
+	if c.Overdue(old) && c.Worth[old] < c.Worth[young] {
+		return offer{oldest, c.Worth[old]}
 	}
-	return offer{newest, c.worth[young]}
+	return offer{newest, c.Worth[young]}
 }
 
 // recency stands in for worth where pages must leave in LRU order.
 func recency(age uint32) float32 { return 1 / (1 + float32(age)) }
 
-func (p *auto) binOf(s Slot) int { return p.learner.binOf(p.t.at(s).stamp) }
+func (p *auto) binOf(s Slot) int { return p.learner.BinOf(p.t.at(s).Stamp) }
 
 // seek moves a class's finger towards the newest page that is at least as old as
 // a bin, which lies between the ends.
 func (p *auto) seek(id, bin int) Slot {
 	const steps = 128 // bounds the time of one eviction; the next goes on from there
-	s, limit := cmp.Or(p.fingers[id], p.lists[id].ends.Newest), p.learner.endOf(bin)
+	s, limit := cmp.Or(p.fingers[id], p.lists[id].ends.Newest), p.learner.EndOf(bin)
 	for range steps {
 		page := p.t.at(s)
-		if page.stamp >= limit && page.Older != 0 {
+		if page.Stamp >= limit && page.Older != 0 {
 			s = page.Older
-		} else if page.Newer != 0 && p.t.at(page.Newer).stamp < limit {
+		} else if page.Newer != 0 && p.t.at(page.Newer).Stamp < limit {
 			s = page.Newer
 		} else {
 			break
@@ -161,7 +165,7 @@ func (p *auto) seek(id, bin int) Slot {
 // in large pieces.
 func (p *auto) condemnNeighbours(victim Slot, extent int) {
 	page := p.t.at(victim)
-	if !p.kindOf(victim).readInRun() {
+	if !p.classOf(victim).ReadInRun() {
 		extent = 1
 	}
 	// Each request of a backward run lies before the last, at twice its length

@@ -1,6 +1,10 @@
 package policy
 
-import "iter"
+import (
+	"iter"
+
+	"github.com/dbcachefs/dbcachefs/policy/internal/worth"
+)
 
 // lirs is LIRS (Jiang and Zhang, 2002). Pages whose last two uses were close
 // together are protected. The others pass through a queue of 1% of the pages.
@@ -17,10 +21,10 @@ type lirs struct {
 // lirsMemory is shared by the instances of one pool.
 type lirsMemory struct {
 	now    uint32
-	ghosts ghosts
+	ghosts worth.Ghosts
 }
 
-func (m *lirsMemory) resize(frames int) { m.ghosts = newGhosts(3 * frames) }
+func (m *lirsMemory) resize(frames int) { m.ghosts = worth.NewGhosts(3 * frames) }
 
 const lirsQueued = 1
 
@@ -36,21 +40,21 @@ func (p *lirs) len() int { return p.protected.Len() + p.queue.Len() }
 
 func (p *lirs) onStack(stamp uint32) bool {
 	bottom := p.protected.ends.Oldest
-	return bottom == 0 || p.memory.now-stamp < p.memory.now-p.t.at(bottom).stamp
+	return bottom == 0 || p.memory.now-stamp < p.memory.now-p.t.at(bottom).Stamp
 }
 
 func (p *lirs) Insert(s Slot, _ Reference) {
-	past, known := p.memory.ghosts.take(p.t.Key(s))
+	past, known := p.memory.ghosts.Take(p.t.Key(s))
 	growing := p.len() >= p.full
-	p.place(s, growing || known && p.onStack(past.stamp))
+	p.place(s, growing || known && p.onStack(past.Stamp))
 }
 
 func (p *lirs) Access(s Slot, _ Reference) {
 	page := p.t.at(s)
-	if page.stamp == p.memory.now {
+	if page.Stamp == p.memory.now {
 		return // an immediate repeat says nothing about reuse
 	}
-	protect := page.state != lirsQueued || p.onStack(page.stamp)
+	protect := page.state != lirsQueued || p.onStack(page.Stamp)
 	p.Remove(s)
 	p.place(s, protect)
 }
@@ -58,7 +62,7 @@ func (p *lirs) Access(s Slot, _ Reference) {
 func (p *lirs) place(s Slot, protect bool) {
 	page := p.t.at(s)
 	p.memory.now++
-	page.stamp, page.state = p.memory.now, lirsQueued
+	page.Stamp, page.state = p.memory.now, lirsQueued
 	if protect {
 		page.state = 0
 	}
@@ -95,8 +99,8 @@ func (p *lirs) Evict(n Need) Slot {
 		}
 	}
 	p.Remove(s)
-	if page := p.t.at(s); p.onStack(page.stamp) {
-		p.memory.ghosts.put(page.key, page.trail, p.memory.now)
+	if page := p.t.at(s); p.onStack(page.Stamp) {
+		p.memory.ghosts.Put(page.key, page.Trail, p.memory.now)
 	}
 	return s
 }

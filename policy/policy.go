@@ -24,6 +24,7 @@ import (
 	"sync"
 
 	"github.com/dbcachefs/dbcachefs/detect"
+	"github.com/dbcachefs/dbcachefs/policy/internal/worth"
 )
 
 // Slot numbers a resident page, densely from 1. Numbers are reused, and 0 is none.
@@ -59,7 +60,7 @@ type Reference struct {
 
 // CheapCost is the cost of a [Reference.Cheap] miss, where any other costs 1. At
 // 3,000 IOPS and 125 MiB/s, 8 KiB take 62 µs in a large read and 333 µs alone.
-const CheapCost = 0.2
+const CheapCost = worth.CheapCost
 
 // Need is the circumstances in which a frame is wanted.
 type Need struct {

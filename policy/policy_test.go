@@ -2,12 +2,12 @@ package policy
 
 import (
 	"maps"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/detect"
+	"github.com/dbcachefs/dbcachefs/policy/internal/worth"
 )
 
 func anyPage(Slot) bool { return true }
@@ -26,7 +26,7 @@ func TestEveryPolicyKeepsTheContract(t *testing.T) {
 				hint := Hint{Level: uint8(random.IntN(9)), Weight: uint8(random.IntN(2)), Useful: random.IntN(2) == 0}
 				r := Reference{
 					Pattern: detect.Pattern(random.IntN(4)), Write: random.IntN(4) == 0, Wanted: random.IntN(20) == 0,
-					Follows: random.IntN(3) == 0, Scan: random.IntN(8) == 0, Group: uint8(random.IntN(maxGroups)),
+					Follows: random.IntN(3) == 0, Scan: random.IntN(8) == 0, Group: uint8(random.IntN(worth.MaxGroups)),
 				}
 				switch choice := random.IntN(10); {
 				case !held[s]:
@@ -61,49 +61,11 @@ func TestEveryPolicyKeepsTheContract(t *testing.T) {
 				t.Errorf("evicted %d, though none could leave", s)
 			}
 			if table.learner != nil {
-				checkLearner(t, table.learner, len(held))
+				if err := table.learner.Check(len(held)); err != nil {
+					t.Error(err)
+				}
 			}
 		})
-	}
-}
-
-// checkLearner verifies that each resident page and ghost is counted once.
-func checkLearner(t *testing.T, l *learner, pages int) {
-	l.ghosts.each(func(trail) { pages++ })
-	counted := 0
-	for id, c := range l.classes {
-		if c == nil {
-			continue
-		}
-		var byBin [ageBins]headcount
-		var total headcount
-		for cohort, row := range l.census {
-			byBin[l.bins[cohort]].add(row[id])
-			if total.add(row[id]); row[id].resident < 0 || row[id].absent < 0 {
-				t.Errorf("%+v has %+v pages in a cohort", c.traits, row[id])
-			}
-		}
-		if counted += int(total.all()); byBin != c.byBin || total != c.total {
-			t.Errorf("%+v has %v pages, by age %v, and its cohorts %v", c.traits, c.total, c.byBin, byBin)
-		}
-		if slices.ContainsFunc(c.worth[:], func(w float32) bool { return !(w >= 0 && w < math.MaxFloat32) }) {
-			t.Errorf("%+v is worth %v", c.traits, c.worth)
-		}
-	}
-	if counted != pages {
-		t.Errorf("classes count %d pages, want %d", counted, pages)
-	}
-}
-
-func TestCohortsStayNarrowAndSurviveTheWrapOfTime(t *testing.T) {
-	c := cohorts{now: math.MaxUint32 - 20000, len: 1}
-	c.starts[0] = c.now
-	for tick := range uint32(40000) {
-		c.advance(new(aging))
-		age := tick * 7919 % min(tick+1, 4000)
-		if got, want := c.binOf(c.now-age), ageBin(age); got < want-1 || got > want+1 {
-			t.Fatalf("tick %d: age %d is in bin %d, want about %d", tick, age, got, want)
-		}
 	}
 }
 

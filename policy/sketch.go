@@ -1,6 +1,10 @@
 package policy
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/dbcachefs/dbcachefs/policy/internal/worth"
+)
 
 // sketch estimates how often pages were used lately: a count-min sketch of 4-bit
 // counters, sixteen to a word. One word is halved every few uses, not all at
@@ -19,7 +23,7 @@ const (
 func (k *sketch) resize(frames int) { *k = sketch{words: make([]uint64, frames)} }
 
 func (k *sketch) counter(key uint64, row int) (word *uint64, shift uint64) {
-	hash := scramble(key + uint64(row)<<56)
+	hash := worth.Scramble(key + uint64(row)<<56)
 	index, _ := bits.Mul64(hash, uint64(len(k.words)))
 	return &k.words[index], hash >> 8 % 16 * 4
 }

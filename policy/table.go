@@ -4,13 +4,14 @@ import (
 	"iter"
 
 	"github.com/dbcachefs/dbcachefs/internal/slots"
+	"github.com/dbcachefs/dbcachefs/policy/internal/worth"
 )
 
 // node is one resident page. It holds no pointer, so the collector skips it.
 type node struct {
 	key uint64
 	slots.Links
-	trail
+	worth.Trail
 	hint  Hint
 	state uint8 // for the policy that holds the page
 }
@@ -22,7 +23,7 @@ type Table struct {
 	frames int
 
 	// These are made when their policy is first used.
-	learner *learner
+	learner *worth.Learner
 	lirs    *lirsMemory
 	sketch  *sketch
 }
@@ -38,7 +39,7 @@ func NewTable(frames int) *Table {
 func (t *Table) Resize(frames int) {
 	t.frames = max(1, frames)
 	if t.learner != nil {
-		t.learner.resize(t.frames)
+		t.learner.Resize(t.frames)
 	}
 	if t.lirs != nil {
 		t.lirs.resize(t.frames)
@@ -63,6 +64,11 @@ func (t *Table) Key(s Slot) uint64 { return t.at(s).key }
 
 // Hint returns a page's hint.
 func (t *Table) Hint(s Slot) Hint { return t.at(s).hint }
+
+// forLearner is the page as auto's learner sees it.
+func (n *node) forLearner() *worth.Page {
+	return &worth.Page{Trail: &n.Trail, Key: n.key, Level: n.hint.Level}
+}
 
 func (t *Table) at(s Slot) *node { return t.nodes.At(s) }
 

@@ -1,4 +1,4 @@
-package policy
+package worth
 
 import "math"
 
@@ -52,7 +52,7 @@ func newNeighbourhoods(frames int) neighbourhoods { return make(neighbourhoods, 
 // at most every eighth page, and one more for each doubling.
 func (ns neighbourhoods) use(key uint64, now uint32) (grade uint8) {
 	const topGrade = 6 // over four uses of each page, which then have a heat of their own
-	n := &ns[(scramble(key/neighbourhoodPages)>>32)*uint64(len(ns))>>32]
+	n := &ns[(Scramble(key/neighbourhoodPages)>>32)*uint64(len(ns))>>32]
 	n.stamp, n.uses = now, n.uses*fading(now-n.stamp, neighbourhoodMemory)+1
 	for grade < topGrade && n.uses > float32(int(neighbourhoodPages/8)<<grade) {
 		grade++

@@ -1,50 +1,69 @@
-package policy
+package worth
 
-type classID uint16
+// ClassID numbers the classes of a Learner densely.
+type ClassID uint16
 
-// class measures what becomes of the pages that enter it. A page is in the class
+// Class measures what becomes of the pages that enter it. A page is in the class
 // from one use to the next, whether it is resident or a ghost, so the outcome
 // does not depend on what was evicted.
-type class struct {
+type Class struct {
 	traits
 	key       uint64 // of the traits
-	parent    *class // the same traits over all groups
+	parent    *Class // the same traits over all groups
 	children  int32
 	refreshes uint32
-	user      *auto // the instance that last put a page in the class
+	// Holder is the instance of the policy that last put a page in the class. Instances
+	// may share a class, and its ghosts are then left to this one.
+	Holder Holder
 
 	// The pages that wait in the class. A parent has none of its own.
 	total headcount
-	byBin [ageBins]headcount
+	byBin [AgeBins]headcount
 
 	// By age, and fading:
-	exposure [ageBins]float32 // ticks that pages have waited
-	ends     [ageBins]float32 // uses that ended a wait
-	reads    [ageBins]float32 // among those, random reads and writes that had to read
-	runReads [ageBins]float32 // reads in runs, whose misses may cost less
+	exposure [AgeBins]float32 // ticks that pages have waited
+	ends     [AgeBins]float32 // uses that ended a wait
+	reads    [AgeBins]float32 // among those, random reads and writes that had to read
+	runReads [AgeBins]float32 // reads in runs, whose misses may cost less
 
-	endRate, gainRate [ageBins]float32 // estimates for each page and tick
-	// worth is the most gain for each tick in a frame that a page of this age can
+	endRate, gainRate [AgeBins]float32 // estimates for each page and tick
+	// Worth is the most gain for each tick in a frame that a page of this age can
 	// be expected to give, if it is kept for the best length of time.
-	worth [ageBins]float32
+	Worth [AgeBins]float32
 }
 
+// ReadInRun reports whether the pages were last read in a run of any kind.
+func (c *Class) ReadInRun() bool { return c.kind.readInRun() }
+
+// Loops reports whether the pages belong to a loop.
+func (c *Class) Loops() bool { return c.kind == loopKind }
+
+// Overdue reports whether the class's loop should have come back by that age.
+func (c *Class) Overdue(bin int) bool { return bin >= int(c.pace)+paceBins }
+
+// Passing reports whether the pages belong to a scan or a log.
+func (c *Class) Passing() bool { return c.kind == scanKind || c.kind == appendKind }
+
+// HasGhostsOf reports whether the class has ghosts that are left to a holder. A
+// class that has been dropped is nil, and has none.
+func (c *Class) HasGhostsOf(h Holder) bool { return c != nil && c.Holder == h && c.total.absent > 0 }
+
 // expose counts one tick of waiting.
-func (c *class) expose() {
+func (c *Class) expose() {
 	if c.total.all() == 0 {
 		return
 	}
 	ofParent := &c.parent.exposure
-	for bin := range ageBins {
+	for bin := range AgeBins {
 		pages := float32(c.byBin[bin].all())
 		c.exposure[bin] += pages
 		ofParent[bin] += pages
 	}
 }
 
-func (c *class) unused() bool { return c.children+c.total.all() == 0 }
+func (c *Class) unused() bool { return c.children+c.total.all() == 0 }
 
-func (c *class) fade(keep *[ageBins]float32) {
+func (c *Class) fade(keep *[AgeBins]float32) {
 	const negligible = 1e-6 // and far above the slow, denormal numbers
 	for bin, k := range keep {
 		if c.exposure[bin] < negligible && c.ends[bin] < negligible {
@@ -59,11 +78,11 @@ func (c *class) fade(keep *[ageBins]float32) {
 
 // estimate turns the counts into rates and worth. A miss in a run costs runCost,
 // and any other read 1.
-func (c *class) estimate(runCost float32) {
+func (c *Class) estimate(runCost float32) {
 	// Overwriting a resident page saves no read, but may save a write-back. Nobody
 	// waits for that, so it counts just enough to break a tie.
 	const writeCost = 0.02
-	var gains [ageBins]float32
+	var gains [AgeBins]float32
 	for bin := range gains {
 		writes := max(0, c.ends[bin]-c.reads[bin]-c.runReads[bin])
 		gains[bin] = c.reads[bin] + runCost*c.runReads[bin] + writeCost*writes
@@ -87,7 +106,7 @@ func blend(events, exposure, guess, weight float32) float32 {
 
 // estimateAlone guesses each age's rates from what the traits suggest and from
 // the age before. The guess matters for ages that few pages have reached yet.
-func (c *class) estimateAlone(gains *[ageBins]float32, runCost float32) {
+func (c *Class) estimateAlone(gains *[AgeBins]float32, runCost float32) {
 	// Random use changes slowly with age. A run may come back all at once, so
 	// silence so far says less, and a loop's period is known outright. An age bin is
 	// about 1.4 times as old as the last, so a carry of 0.7 is a rate that falls in
@@ -96,7 +115,7 @@ func (c *class) estimateAlone(gains *[ageBins]float32, runCost float32) {
 	if c.kind.readInRun() {
 		own, cost = 0.5, runCost
 	}
-	for bin := range ageBins {
+	for bin := range AgeBins {
 		end := c.guess(bin)
 		gain := end * cost
 		if c.kind == wantedKind { // advice is believed
@@ -112,7 +131,7 @@ func (c *class) estimateAlone(gains *[ageBins]float32, runCost float32) {
 }
 
 // guess is the rate of reads at an age, before anything is measured.
-func (c *class) guess(bin int) float32 {
+func (c *Class) guess(bin int) float32 {
 	// Reads within about one span of time: a chance of 2%, of 26% and of 98%. A guess
 	// weighs as much as one read, so only the order of the three matters for long.
 	const rare, modest, sure = 0.02, 0.3, 4
@@ -137,16 +156,16 @@ func (c *class) guess(bin int) float32 {
 
 // borrow estimates a class's rates from its parent's, scaled by how the two
 // compare over all ages, and corrected where the class has counts of its own.
-func borrow(rates, events, exposure, parent *[ageBins]float32) {
+func borrow(rates, events, exposure, parent *[AgeBins]float32) {
 	// The events that it takes to be half believed. A count of n errs by 1/√n: by a
 	// half for the one scale, and by a quarter for each of the many bins.
 	const scaleWeight, binWeight = 4, 16
 	seen, expected := float32(scaleWeight), float32(scaleWeight)
-	for bin := range ageBins {
+	for bin := range AgeBins {
 		seen += events[bin]
 		expected += exposure[bin] * parent[bin]
 	}
-	for bin := range ageBins {
+	for bin := range AgeBins {
 		rates[bin] = blend(events[bin], exposure[bin], parent[bin]*seen/expected, binWeight)
 	}
 }
@@ -154,11 +173,11 @@ func borrow(rates, events, exposure, parent *[ageBins]float32) {
 // appraise computes worth from the oldest age down. A stretch of ages absorbs the
 // stretches after it for as long as they raise its gain for each tick: a page is
 // worth keeping through barren ages for the sake of rich ones.
-func (c *class) appraise() {
+func (c *Class) appraise() {
 	type stretch struct{ gain, ticks, survival float32 }
-	var later [ageBins]stretch
+	var later [AgeBins]stretch
 	n := 0
-	for bin := ageBins - 1; bin >= 0; bin-- {
+	for bin := AgeBins - 1; bin >= 0; bin-- {
 		x := c.endRate[bin] * binWidth(bin)
 		growth := 1 + x/2 + x*x/6 // (e^x - 1) / x
 		s := stretch{survival: 1 / (1 + x*growth)}
@@ -170,6 +189,6 @@ func (c *class) appraise() {
 		}
 		later[n] = s
 		n++
-		c.worth[bin] = s.gain / s.ticks
+		c.Worth[bin] = s.gain / s.ticks
 	}
 }

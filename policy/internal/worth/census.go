@@ -1,4 +1,10 @@
-package policy
+package worth
+
+import (
+	"fmt"
+	"math"
+	"slices"
+)
 
 // This file counts the waiting pages by class and by the time of their last use.
 
@@ -34,7 +40,7 @@ func (c *census) merge(cohort int) {
 }
 
 // count changes the pages of a class that were last used in a cohort.
-func (l *learner) count(id classID, cohort int, change headcount) {
+func (l *Learner) count(id ClassID, cohort int, change headcount) {
 	c := l.classes[id]
 	c.total.add(change)
 	c.byBin[l.bins[cohort]].add(change)
@@ -42,7 +48,7 @@ func (l *learner) count(id classID, cohort int, change headcount) {
 }
 
 // age makes every waiting page one tick older.
-func (l *learner) age() {
+func (l *Learner) age() {
 	var step aging
 	l.advance(&step)
 	for _, move := range step.moves[:step.count] {
@@ -57,4 +63,34 @@ func (l *learner) age() {
 	if step.merged > 0 {
 		l.census.merge(step.merged)
 	}
+}
+
+// Check verifies that each of that many resident pages, and each ghost, is counted
+// once, and that every worth is a number. It is for tests.
+func (l *Learner) Check(resident int) error {
+	want, counted := headcount{resident: int32(resident)}, headcount{}
+	l.ghosts.each(func(Trail) { want.absent++ })
+	for id, c := range l.classes {
+		if c == nil {
+			continue
+		}
+		var byBin [AgeBins]headcount
+		var total headcount
+		for cohort, row := range l.census {
+			byBin[l.bins[cohort]].add(row[id])
+			if total.add(row[id]); row[id].resident < 0 || row[id].absent < 0 {
+				return fmt.Errorf("%+v has %+v pages in a cohort", c.traits, row[id])
+			}
+		}
+		if counted.add(total); byBin != c.byBin || total != c.total {
+			return fmt.Errorf("%+v has %v pages, by age %v, and its cohorts %v", c.traits, c.total, c.byBin, byBin)
+		}
+		if slices.ContainsFunc(c.Worth[:], func(w float32) bool { return !(w >= 0 && w < math.MaxFloat32) }) {
+			return fmt.Errorf("%+v is worth %v", c.traits, c.Worth)
+		}
+	}
+	if counted != want {
+		return fmt.Errorf("classes count %+v pages, want %+v", counted, want)
+	}
+	return nil
 }

@@ -1,14 +1,14 @@
-package policy
+package worth
 
 import "math/bits"
 
-// Ages are counted in ticks, and told apart in bins: two for each doubling. The
-// last begins at 384 pools, far beyond what the ghosts remember.
-const ageBins = 26
+// AgeBins tell ages apart, which are counted in ticks. There are two for each
+// doubling. The last begins at 384 pools, far beyond what the ghosts remember.
+const AgeBins = 26
 
 func ageBin(age uint32) int {
 	shift := max(0, bits.Len32(age)-2)
-	return min(2*shift+int(age>>shift), ageBins-1)
+	return min(2*shift+int(age>>shift), AgeBins-1)
 }
 
 // binStart is the least age of a bin.
@@ -55,10 +55,14 @@ func (c *cohorts) of(stamp uint32) int {
 	return low
 }
 
-func (c *cohorts) binOf(stamp uint32) int { return int(c.bins[c.of(stamp)]) }
+// Now is the present tick.
+func (c *cohorts) Now() uint32 { return c.now }
 
-// endOf returns the first stamp that is too young for a bin.
-func (c *cohorts) endOf(bin int) uint32 {
+// BinOf is the age bin of a page that was last used at stamp.
+func (c *cohorts) BinOf(stamp uint32) int { return int(c.bins[c.of(stamp)]) }
+
+// EndOf returns the first stamp that is too young for a bin.
+func (c *cohorts) EndOf(bin int) uint32 {
 	i := c.len - 1
 	for i > 0 && int(c.bins[i-1]) < bin {
 		i--
@@ -75,7 +79,7 @@ func (c *cohorts) advance(a *aging) {
 		for i := 1; i < c.len-1; i++ {
 			age := c.now - c.starts[i+1]
 			width := float32(c.starts[i+1]-c.starts[i-1]) / float32(c.now-c.starts[i-1])
-			if ageBin(age) == ageBins-1 {
+			if ageBin(age) == AgeBins-1 {
 				width = 0
 			}
 			if width < narrowest {

@@ -1,4 +1,4 @@
-package policy
+package worth
 
 import (
 	"math"
@@ -36,8 +36,8 @@ func (t traits) packed() uint64 {
 }
 
 const (
-	// maxGroups is the bound that Reference.Group promises.
-	maxGroups = 64
+	// MaxGroups is the bound that policy.Reference.Group promises.
+	MaxGroups = 64
 	// allGroups marks a class that holds no page, and sums those of every group.
 	allGroups = math.MaxUint8
 	// maxLevel bounds the classes that hints can create.
@@ -62,7 +62,7 @@ type past struct {
 // classifier finds the traits of a page that is being used.
 type classifier struct {
 	nearby  neighbourhoods
-	periods [maxGroups]uint32 // of each group's latest loop, in ticks
+	periods [MaxGroups]uint32 // of each group's latest loop, in ticks
 	// What the first page of the latest request had. The others take the same, so
 	// that they stay side by side in one class.
 	leaderPast past
@@ -70,14 +70,14 @@ type classifier struct {
 }
 
 // classify also brings the page's heat up to date.
-func (c *classifier) classify(page *node, before past, r *Reference, now uint32) traits {
+func (c *classifier) classify(page *Page, before past, r *Use, now uint32) traits {
 	if !r.Follows {
 		c.leaderPast = before
 	} else if !before.known {
 		before = c.leaderPast
 	}
 	page.heat = before.heat.cooled(before.age)
-	t := traits{group: r.Group % maxGroups}
+	t := traits{group: r.Group % MaxGroups}
 	switch {
 	case r.Wanted:
 		return traits{kind: wantedKind}
@@ -104,10 +104,10 @@ func (c *classifier) classify(page *node, before past, r *Reference, now uint32)
 			page.heat = page.heat.warmed()
 		}
 		if t.heat = page.heat.grade(); t.heat <= lukewarm {
-			if pace := c.nearby.use(page.key, now); !r.Follows {
+			if pace := c.nearby.use(page.Key, now); !r.Follows {
 				c.leaderPace = pace
 			}
-			t.pace, t.level = c.leaderPace, min(page.hint.Level, maxLevel)
+			t.pace, t.level = c.leaderPace, min(page.Level, maxLevel)
 		}
 		if before.kind.readInRun() && !r.Write { // perhaps a loop whose run was not seen this time
 			t.pace = periodPaces + uint8(ageBin(before.age))/paceBins
