@@ -20,7 +20,8 @@ const toleranceFraction = 16
 //  3. Otherwise the allocator names the account that is furthest over its target.
 //  4. If that account's policy is an estimator, any other such account that would
 //     lose less gives the frame instead, unless it is clearly below its target.
-//     While the estimators are behind LRU, the one with the oldest page gives it.
+//     While the estimators are behind LRU, the one with the oldest page gives it,
+//     whatever its target, unless a record from an earlier stay has set that.
 //  5. The account's policy says which of its pages leaves.
 //  6. If that finds nothing, a page that a small request has half read may leave,
 //     and last of all the newest page in the prefetch buffer.
@@ -131,7 +132,7 @@ func (m *Manager) chooseDonor(wanting *account, need policy.Need) *partition {
 		if c.furthest == nil || excess > c.excess {
 			c.furthest, c.excess = part, excess
 		}
-		if part.estimator != nil && (c.cheapest == nil || loss < c.cheapestLoss) && (need.ByRecency || excess > -m.tolerance(owner)) {
+		if part.estimator != nil && (c.cheapest == nil || loss < c.cheapestLoss) && (excess > -m.tolerance(owner) || need.ByRecency && !m.inherits(owner)) {
 			c.cheapest, c.cheapestLoss = part, loss
 		}
 	}

@@ -10,13 +10,16 @@ import (
 const (
 	// allowance is the part by which the misses may exceed LRU's. In LRU order the
 	// deficit shrinks at this rate, so the estimators get another try in the end.
-	allowance = 0.03
+	allowance = 0.02
 	// The bounds of the deficit, in pools. Below minDeficit it may be chance. A lead
 	// of maxLead carries an estimator over a change of phase, and more would hide
 	// a lasting loss for long. maxDeficit bounds how long one mistake is paid for.
 	minDeficit, maxLead, maxDeficit = 0.05, 0.25, 0.5
 	// In a small pool, chance and short bursts alone move the deficit this far.
 	smallPoolLead = 256
+	// Where LRU seldom misses, even such a lead would excuse a large part of the misses.
+	// So it is also at most what LRU misses in this many pools' worth of references.
+	leadPools = 2
 	// Once LRU has missed this many pools' worth with hardly a hit, as in a large
 	// loop, nothing can do worse, and the deficit is dropped.
 	thrashingPools = 2
@@ -32,6 +35,7 @@ type fallback struct {
 	// deficit is the misses beyond LRU's and its allowance, or if negative the lead.
 	deficit   float64
 	behindLRU bool
+	missRatio float64 // LRU's, which fades as the stacks do
 	thrashing float64 // LRU's latest misses, less many for each of its hits
 }
 
@@ -54,13 +58,17 @@ func (m *Manager) compare(key uint64, ref *policy.Reference, hit bool) {
 	if !hit {
 		m.deficit += cost
 	}
+	step := min(1, m.baseline.Weight()/(memoryPools*pool))
+	m.missRatio -= step * m.missRatio
 	if lruHit {
 		m.thrashing = max(0, m.thrashing-cost/allowance)
 	} else {
+		m.missRatio += step
 		m.deficit -= cost * (1 + allowance)
 		m.thrashing = min(m.thrashing+cost, thrashingPools*pool)
 	}
-	m.deficit = min(max(m.deficit, -max(maxLead*pool, smallPoolLead)), maxDeficit*pool)
+	lead := min(max(maxLead*pool, smallPoolLead), leadPools*pool*m.missRatio)
+	m.deficit = min(max(m.deficit, -lead), maxDeficit*pool)
 	switch {
 	case m.thrashing == thrashingPools*pool:
 		m.deficit, m.behindLRU = min(m.deficit, 0), false

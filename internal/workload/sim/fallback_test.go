@@ -1,7 +1,9 @@
 package sim
 
 import (
+	"maps"
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
@@ -10,13 +12,18 @@ import (
 var plainLRU = Config{Policy: "lru", Allocator: "global"}
 
 func TestNoMixFallsFarBehindLRU(t *testing.T) {
-	seeds := uint64(50)
+	count := uint64(50)
 	if os.Getenv("DBCACHEFS_SOAK") != "" {
-		seeds = 500
+		count = 500
+	}
+	// In these mixes LRU seldom misses, so a small lead or allowance is a large part.
+	seeds := map[uint64]bool{355: true, 395: true}
+	for seed := range count {
+		seeds[seed] = true
 	}
 	var mean geometricMean
 	var worst float64
-	for seed := range seeds {
+	for _, seed := range slices.Sorted(maps.Keys(seeds)) {
 		m := drawMix(seed)
 		ours, lru := m.misses(t, Config{}), m.misses(t, plainLRU)
 		if 100*ours > 110*lru {
