@@ -97,12 +97,12 @@ func TestBackingFileStaysOutOfTheOSCache(t *testing.T) {
 	putContent(t, m.Path("written"), content)
 	rig.Eventually(t, "the daemon to close the files", func() bool { return len(m.OpenFiles()) == 0 })
 
-	before := volume.Stats().Reads
+	before := volume.SettledReads()
 	for _, name := range []string{"read", "written"} {
 		expectContent(t, m.Path(name), content)
 		for _, path := range []string{m.BackingPath(name), m.Path(name)} {
 			expectSame(t, "pages of "+path+" in the OS cache", strings.TrimSpace(rig.Run(t, "fincore", "-no", "PAGES", path)), "0")
 		}
 	}
-	expectSame(t, "device reads for cached files", volume.Stats().Reads-before, 0)
+	expectSame(t, "device reads for cached files", volume.SettledReads()-before, 0)
 }

@@ -119,13 +119,13 @@ func (m *diskMount) lookups(n int) int64 {
 	file, err := os.Open(m.Path("data"))
 	rig.Check(m.t, err)
 	defer file.Close()
-	before, got, rng := m.volume.Stats().Reads, make([]byte, 4096), rand.New(rand.NewPCG(uint64(n), 1))
+	before, got, rng := m.volume.SettledReads(), make([]byte, 4096), rand.New(rand.NewPCG(uint64(n), 1))
 	for range n {
 		off := rng.Int64N(int64(len(m.data)/len(got))) * int64(len(got))
 		_, err := file.ReadAt(got, off)
 		rig.Check(m.t, errors.Join(err, rig.Differ(got, m.data[off:][:len(got)])))
 	}
-	return m.volume.Stats().Reads - before
+	return m.volume.SettledReads() - before
 }
 
 func (m *diskMount) expectOneWarning(pattern string) {
@@ -293,9 +293,9 @@ func TestFaultOfTheDiskCacheCostsOneWarning(t *testing.T) {
 			m := newDiskMount(t, rig.Runner{Cgroup: cgroup}, disk.Dir, 8<<20)
 			cgroup.ThrottleReads(disk, 10, 100<<20)
 			rig.Eventually(t, "the verdict", func() bool { m.lookups(300); return m.Stats().DiskCache.State == report.DiskSlow })
-			before := disk.Stats().Reads
+			before := disk.SettledReads()
 			m.lookups(2000)
-			if reads := disk.Stats().Reads - before; reads > 20 {
+			if reads := disk.SettledReads() - before; reads > 20 {
 				t.Errorf("the slow disk got %d of 2,000 reads", reads)
 			}
 			m.expectOneWarning(slowDiskWarning)

@@ -172,9 +172,9 @@ func TestHintSequentialAndRandomSteerReadAhead(t *testing.T) {
 	requests := func(advice string) int64 {
 		m.create(advice, quietPages)
 		m.set(advice, "advice", advice)
-		before := m.device.Stats().Reads
+		before := m.device.SettledReads()
 		m.readPages(advice, run)
-		return m.device.Stats().Reads - before
+		return m.device.SettledReads() - before
 	}
 	normal, sequential, random := requests("normal"), requests("sequential"), requests("random")
 	t.Logf("device reads for a run of %d pages: %d normal, %d sequential, %d random", quietPages, normal, sequential, random)

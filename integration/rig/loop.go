@@ -110,6 +110,18 @@ func (l *Loop) Stats() DeviceStats {
 	return DeviceStats{Reads: field[0], ReadBytes: field[2] * sector, Writes: field[4], WriteBytes: field[6] * sector, Flushes: field[15]}
 }
 
+// SettledReads waits until no read is in flight, and returns their count. The kernel
+// wakes a reader before it counts the read, so Stats may lack the last one.
+func (l *Loop) SettledReads() int64 {
+	l.t.Helper()
+	Eventually(l.t, "the device's reads to end", func() bool {
+		text, err := os.ReadFile(l.Sysfs("inflight"))
+		Check(l.t, err)
+		return strings.Fields(string(text))[0] == "0"
+	})
+	return l.Stats().Reads
+}
+
 // CutPower stops the filesystem without committing its journal or writing the
 // OS cache, and mounts it again. Nothing may have it open.
 func (l *Loop) CutPower() {
