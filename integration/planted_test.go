@@ -45,7 +45,7 @@ var plantedBugs = []plantedBug{
 		"TestLibraryNoticesAChangedFrame", "integration", "wrong bytes"},
 	{"a failed sync is forgotten", "cache", "File.redirtyLocked", "return",
 		"TestPowerCutOnFailingStore", "cache", "neither acknowledged nor newer"},
-	{"a changed page keeps its compressed copy", "cache", "compressedTier.dropCopyLocked", "if f.pool.table.At(slot).Frame != 0 { return }",
+	{"a changed page keeps its compressed copy", "cache", "compressedTier.dropCopyLocked", "if e := f.pool.table.At(slot); e.Frame != 0 && e.Is(pagetable.Managed) { return }",
 		"TestModel", "cache", "wrong bytes"},
 	{"truncation keeps cached pages of a mount", "cache", "File.zeroLocked", "return",
 		"TestModel", "integration", "wrong bytes"},
