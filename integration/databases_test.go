@@ -115,7 +115,9 @@ func mariaDBWithEachFlushMethod(t *testing.T, runner rig.Runner) {
 	small := []string{"--innodb-buffer-pool-size=8M", "--innodb-log-file-size=8M"}
 	db.Init(small...)
 	tables := []string{"oltp_read_write", "--tables=1", fmt.Sprint("--table-size=", rig.Scale(40_000, 200_000))}
-	const check = "check table sbtest1 extended; checksum table sbtest1; select count(*) from sbtest1"
+	// The extended check warns about deleted index records that InnoDB is still
+	// purging, on any filesystem. So it waits for the purge to end.
+	const check = "set global innodb_max_purge_lag_wait=0; check table sbtest1 extended; checksum table sbtest1; select count(*) from sbtest1"
 	var want string
 	for i, method := range []string{"O_DIRECT", "fsync"} {
 		db.Start(append(small, "--innodb-flush-method="+method)...)
