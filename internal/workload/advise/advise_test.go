@@ -165,7 +165,7 @@ func TestALongLivedMountsSampleStandsForItsRequests(t *testing.T) {
 		// them stay barely changes the pages read, but only the loop's are prefetched.
 		full := replayWhole(t, requests, p.Frames, pageSize)
 		within(t, 3, "device pages", p.Frames, p.DeviceBytesPerSecond/pageSize/r.Rate, float64(full.BackingPagesRead)/float64(full.PageReads))
-		within(t, 8, "defaults", p.Frames, p.HitRatio, 1-float64(full.ReadMisses)/float64(full.PageReads))
+		within(t, 3, "defaults", p.Frames, p.HitRatio, 1-float64(full.ReadMisses)/float64(full.PageReads))
 	}
 }
 
