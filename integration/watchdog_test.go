@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"runtime/debug"
 	"strconv"
@@ -17,9 +18,11 @@ import (
 )
 
 // mappedStorer stores through a mapping and makes a call in turn, until the mount dies.
-// The call has the daemon wait for the mapped pages.
+// The call has the daemon wait for the mapped pages. SIGUSR1 says that the daemon has exited.
 var mappedStorer = rig.NewChild("mapped-storer", func(args []string) error {
 	const size = 256 << 10
+	daemonExited := make(chan os.Signal, 1)
+	signal.Notify(daemonExited, unix.SIGUSR1)
 	fd, err := unix.Open(args[0], unix.O_RDWR|unix.O_CREAT, 0o600)
 	if err != nil {
 		return err
@@ -55,8 +58,10 @@ var mappedStorer = rig.NewChild("mapped-storer", func(args []string) error {
 			fmt.Println("ready")
 		}
 	}
-	// The call that was under way may have got another error, and a read would
-	// get EIO for the dirty pages that the kernel could not write.
+	fmt.Fprintln(os.Stderr, args[1], "failed:", err)
+	// Calls get other errors while the daemon dies, even before the connection ends.
+	// Later, a read would still get EIO for the dirty pages that the kernel could not write.
+	<-daemonExited
 	if err := unix.Fstatfs(fd, new(unix.Statfs_t)); !errors.Is(err, unix.ENOTCONN) {
 		return fmt.Errorf("statfs of the dead mount: %w", err)
 	}
@@ -113,9 +118,13 @@ func killUnderStorer(t *testing.T, m *rig.Mount, call string, delay time.Duratio
 	}()
 	watchdog := theWatchdog(t, m)
 	time.Sleep(delay)
+	if failure := storer.Stderr(); failure != "" {
+		t.Fatalf("before the kill, %s", failure)
+	}
 	rig.Check(t, unix.Kill(-m.Daemon.PID, unix.SIGKILL))
 	rig.Eventually(t, "the daemon to exit", m.Daemon.Exited)
 	rig.Eventually(t, "the watchdog to exit", func() bool { return isOver(watchdog) })
+	storer.Signal(unix.SIGUSR1)
 	if result := storer.Wait(); result.Code != 0 {
 		t.Fatalf("the client's exit status is %d: %s", result.Code, result.Stderr)
 	}
