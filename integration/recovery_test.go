@@ -66,7 +66,8 @@ trap 'stat -f . && exit' TERM
 echo "started on $(findmnt -no FSTYPE -T . | xargs)" >> /home/log
 while sleep 0.02; do [ ! -e /home/fragile ] || stat -f . > /dev/null || exit 1; done
 END
-printf '[Service]\nExecStart=/bin/bash /home/db\nTimeoutStopSec=1h\n' > /home/units/db.service
+# Without KillMode=mixed, the signal can also end the stat that the trap starts.
+printf '[Service]\nExecStart=/bin/bash /home/db\nKillMode=mixed\nTimeoutStopSec=1h\n' > /home/units/db.service
 touch /home/log
 `+startSystemd+`
 starts() { [ $(wc -l < /home/log) = $1 ]; }
