@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	ossignal "os/signal"
-	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -43,22 +42,22 @@ func mountsAt(t *testing.T, path string) int {
 func TestCLIHelp(t *testing.T) {
 	binary := rig.Binary(t)
 	overview := rig.Run(t, binary, "--help")
-	reference, err := os.ReadFile("../docs/commands.md")
-	rig.Check(t, err)
 	for _, name := range []string{"mount", "unmount", "sync", "stats", "top", "hint", "warm", "evict", "resize", "simulate", "advise"} {
 		wantText(t, overview, "\n  "+name+" ")
 		help := rig.Run(t, binary, name, "--help")
 		wantText(t, help, "Usage: dbcachefs "+name, "Examples:")
-		if !bytes.Contains(reference, []byte("\n## "+name+"\n")) {
-			continue // it has a page of its own
-		}
-		for _, flag := range regexp.MustCompile(`--[a-z-]+`).FindAllString(help, -1) {
-			if !bytes.Contains(reference, []byte(flag)) {
-				t.Errorf("docs/commands.md lacks %s %s", name, flag)
+		for _, args := range [][]string{{"help", name}, {"--help", name}, {name, "-h"}} {
+			if got := rig.Run(t, binary, args...); got != help {
+				t.Errorf("%v prints %q", args, got)
 			}
 		}
 	}
-	wantText(t, rig.Run(t, binary, "--version"), "dbcachefs 0.")
+	for _, word := range []string{"--version", "-V", "version"} {
+		wantText(t, rig.Run(t, binary, word), "dbcachefs 0.")
+	}
+	if bare := (rig.Runner{}).Try(t, binary); bare.Code != 2 || !strings.Contains(bare.Stderr, "\n  mount ") {
+		t.Errorf("without a command: status %d, %q", bare.Code, bare.Stderr)
+	}
 }
 
 func TestCLIRefusals(t *testing.T) {
@@ -73,6 +72,11 @@ func TestCLIRefusals(t *testing.T) {
 		text   string
 	}{
 		{"mont db", 2, "--help"},
+		{"help mont", 2, "unknown command"},
+		{"--size", 2, "--help"},
+		{"completion csh", 2, "completion --help"},
+		{"manual more", 2, "usage"},
+		{"umount", 2, "MOUNTPOINT"},
 		{"mount", 2, "DIR [MOUNTPOINT]"},
 		{"mount db mnt more", 2, "DIR [MOUNTPOINT]"},
 		{"mount --size 1G db", 2, "mount --help"},

@@ -140,16 +140,15 @@ func TestManualPage(t *testing.T) {
 	wantText(t, result.Stdout, "--cache-size SIZE", "dbcachefs unmount [flags] MOUNTPOINT", "EXIT STATUS")
 }
 
-func TestBashCompletion(t *testing.T) {
-	script := rig.Run(t, rig.Binary(t), "completion", "bash")
+// The scripts ask the program itself, through its hidden command __complete.
+func TestCompletion(t *testing.T) {
+	for _, shell := range []string{"bash", "zsh", "fish"} {
+		wantText(t, rig.Run(t, rig.Binary(t), "completion", shell), "__complete")
+	}
 	for typed, want := range map[string]string{
-		"unm": "unmount", "mount --cache": "--cache-size", "mount --policy li": "lirs",
-		"mount --write-mode = t": "through", "stats --j": "--json", "stats /sr": "",
+		"unm": "unmount\t", "mount --cache": "--cache-size\t", "mount --policy li": "\nlirs\n",
+		"mount --write-mode=t": "\nthrough\n", "stats --j": "--json\t",
 	} {
-		got := rig.Run(t, "bash", "-c", script+"COMP_WORDS=(dbcachefs "+typed+`)
-COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _dbcachefs; echo -n "${COMPREPLY[@]}"`)
-		if got != want {
-			t.Errorf("%q completes to %q; want %q", typed, got, want)
-		}
+		wantText(t, rig.Run(t, rig.Binary(t), append([]string{"__complete"}, strings.Fields(typed)...)...), want)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/progress"
@@ -32,24 +33,24 @@ const (
 	maxAdvisedRatio  = 1000
 )
 
-func adviseCommand() command {
-	return command{
-		name:     "advise",
-		operands: "TRACE|MOUNTPOINT",
-		summary:  "Predict the hit ratio of each cache size, and recommend one",
-		details: traceHelp +
+func adviseCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "advise [flags] TRACE|MOUNTPOINT",
+		Short: "Predict the hit ratio of each cache size, and recommend one",
+		Long: traceHelp +
 			"A mount is judged by a sample of its recent requests, of which other users than its owner and root\n" +
 			"see those for the files that they may read.",
-		examples: []string{
+		Example: examples(
 			"dbcachefs advise /srv/db",
 			"dbcachefs advise --page-size 8KiB --rate 5000 --html report.html requests.csv.gz",
 			"dbcachefs advise --cache-size 1G,4G --load 'base/5/*=2' --nodes 3 requests.csv",
-		},
-		setup: setupAdvise,
+		),
 	}
+	c.RunE = setupAdvise(c.Flags())
+	return c
 }
 
-func setupAdvise(flags *pflag.FlagSet) func([]string) error {
+func setupAdvise(flags *pflag.FlagSet) func(*cobra.Command, []string) error {
 	var o advise.Options
 	pageSize := sizeFlag(4 << 10)
 	var cacheSizes []int64
@@ -71,7 +72,7 @@ func setupAdvise(flags *pflag.FlagSet) func([]string) error {
 	flags.BoolVar(&o.ScarceReads, "scarce-reads", false, "act as on a slow device, as a mount on one does by itself")
 	page := flags.String("html", "", "also write the curves to `FILE`, as one self-contained page")
 	asJSON := flags.Bool("json", false, "print JSON")
-	return func(operands []string) error {
+	return func(_ *cobra.Command, operands []string) error {
 		if err := checkAdviseFlags(flags, o, int(pageSize), *page, operands[0]); err != nil {
 			return err
 		}

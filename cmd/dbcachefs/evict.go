@@ -4,24 +4,24 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/spf13/cobra"
+
 	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
-func evictCommand() command {
-	return command{
-		name:     "evict",
-		operands: "PATH...",
-		summary:  "Drop files from the cache",
-		details: "A directory stands for all files below it. Dirty pages are written, not lost.\n" +
+func evictCommand() *cobra.Command {
+	return onFileSets(&cobra.Command{
+		Use:   "evict [flags] PATH...",
+		Short: "Drop files from the cache",
+		Long: "A directory stands for all files below it. Dirty pages are written, not lost.\n" +
 			"Pinned pages stay, which counts as a failure.\n\n" + relationDetails,
-		examples: []string{"dbcachefs evict /srv/db/archive", "dbcachefs evict /var/lib/postgresql/17/main --relation orders_2019"},
-		setup: onFileSets(func(sets []fileSet) (err error) {
-			for _, set := range sets {
-				err = errors.Join(err, evict(set))
-			}
-			return err
-		}),
-	}
+		Example: examples("dbcachefs evict /srv/db/archive", "dbcachefs evict /var/lib/postgresql/17/main --relation orders_2019"),
+	}, func(sets []fileSet) (err error) {
+		for _, set := range sets {
+			err = errors.Join(err, evict(set))
+		}
+		return err
+	})
 }
 
 func evict(set fileSet) error {

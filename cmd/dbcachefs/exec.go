@@ -10,7 +10,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 )
 
 const libraryName = "libdbcachefs.so"
@@ -21,23 +21,22 @@ const (
 	exitNotFound  = 127
 )
 
-func execCommand() command {
-	return command{
-		name:     "exec",
-		operands: "[--] COMMAND [ARG...]",
-		summary:  "Run a program with the client library, which serves reads inside it",
-		details: "COMMAND takes the place of this process, with " + libraryName + " added to LD_PRELOAD.\n" +
+func execCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "exec [--] COMMAND [ARG...]",
+		Short: "Run a program with the client library, which serves reads inside it",
+		Long: "COMMAND takes the place of this process, with " + libraryName + " added to LD_PRELOAD.\n" +
 			"A user other than root and the daemon's own must be named in mount --clients.\n" +
 			"The exit status is that of COMMAND, 127 if it is not found, and 126 if it cannot be run.",
-		examples: []string{
+		Example: examples(
 			"dbcachefs exec -- sqlite3 /srv/db/shop.db",
 			"dbcachefs exec -- printenv LD_PRELOAD",
-		},
-		setup: func(flags *pflag.FlagSet) func([]string) error {
-			flags.SetInterspersed(false) // what follows COMMAND is its own
-			return execPreloaded
-		},
+		),
 	}
+	flags := c.Flags()
+	flags.SetInterspersed(false) // what follows COMMAND is its own
+	c.RunE = func(_ *cobra.Command, argv []string) error { return execPreloaded(argv) }
+	return c
 }
 
 func execPreloaded(argv []string) error {

@@ -1,25 +1,24 @@
 package main
 
 import (
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/text/display"
 )
 
-// onFileSets is the setup of a command that acts on each file of its operands.
-func onFileSets(act func([]fileSet) error) func(*pflag.FlagSet) func([]string) error {
-	return func(flags *pflag.FlagSet) func([]string) error {
-		s := declareSelection(flags)
-		return func(operands []string) error {
-			sets, err := s.fileSets(operands)
-			if err != nil {
-				return err
-			}
-			defer s.noteMissingNames()
-			return act(sets)
+// onFileSets makes c act on each file of its operands.
+func onFileSets(c *cobra.Command, act func([]fileSet) error) *cobra.Command {
+	s := declareSelection(c.Flags())
+	c.RunE = func(_ *cobra.Command, operands []string) error {
+		sets, err := s.fileSets(operands)
+		if err != nil {
+			return err
 		}
+		defer s.noteMissingNames()
+		return act(sets)
 	}
+	return c
 }
 
 // A fileSet is the files of one target, with the statistics of their mounts.

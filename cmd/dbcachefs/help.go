@@ -1,53 +1,101 @@
 package main
 
 import (
+	_ "embed"
 	"fmt"
+	"os"
 	"strings"
 
+	"github.com/spf13/cobra"
+	"github.com/spf13/cobra/doc"
 	"github.com/spf13/pflag"
 )
 
-// version is the release, which `make deb` reads from this line.
 const version = "0.1.0"
 
-// helpWidth is the column at which the descriptions of flags wrap.
-const helpWidth = 100
+// manualText is the Markdown of the manual page, with %s in the place of the commands.
+//
+//go:embed manual.md
+var manualText string
 
-// boolValues is what pflag prints after each switch, where it is only noise.
-const boolValues = "[=true|false]"
+// helpTemplate differs from cobra's own in that it shows both descriptions, and wraps those of the flags.
+const helpTemplate = `Usage: {{.UseLine}}
 
-func overview() string {
-	var out strings.Builder
-	out.WriteString("dbcachefs is a page cache for databases, mounted over their directory.\n\n" +
-		"Usage: dbcachefs COMMAND [flags] ...\n\nCommands:\n")
-	for _, c := range commands() {
-		fmt.Fprintf(&out, "  %-11s %s\n", c.name, c.summary)
-	}
-	out.WriteString(`
+{{.Short}}.
+{{with .Long}}
+{{.}}
+{{end}}{{if .HasAvailableSubCommands}}
+Commands:
+{{range .Commands}}{{if .IsAvailableCommand}}  {{rpad .Name .NamePadding}} {{.Short}}
+{{end}}{{end}}{{end}}{{with flagUsages .LocalFlags}}
+Flags:
+{{.}}{{end}}{{with .Example}}
 Examples:
-  dbcachefs mount --daemon --cache-size 1GiB /srv/db
-  dbcachefs stats /srv/db
-  dbcachefs unmount /srv/db
+{{.}}
+{{end}}`
 
-dbcachefs COMMAND --help describes a command; dbcachefs --version names the release.
-`)
-	return out.String()
+func init() {
+	cobra.EnableCommandSorting = false
+	cobra.AddTemplateFunc("flagUsages", func(flags *pflag.FlagSet) string {
+		const noise = "[=true|false]" // pflag prints it after each switch
+		return strings.ReplaceAll(flags.FlagUsagesWrapped(100), noise, strings.Repeat(" ", len(noise)))
+	})
 }
 
-func (c command) synopsis(flags *pflag.FlagSet) string {
-	if flags.HasFlags() {
-		return "dbcachefs " + c.name + " [flags] " + c.operands
+func examples(lines ...string) string { return "  " + strings.Join(lines, "\n  ") }
+
+// addHelp adds the commands help and completion, once root has all the others.
+func addHelp(root *cobra.Command) {
+	root.SetUsageTemplate(helpTemplate)
+	root.SetHelpTemplate(helpTemplate)
+	root.SetVersionTemplate("{{.Name}} {{.Version}}\n")
+	root.InitDefaultHelpFlag()
+	root.InitDefaultCompletionCmd()
+	root.InitDefaultHelpCmd()
+	for _, c := range root.Commands() {
+		if c.Name() == "help" { // cobra's own succeeds for a command that does not exist
+			c.Use = "help [COMMAND...]"
+			c.RunE = func(_ *cobra.Command, names []string) error { return dispatchHelp(names) }
+		}
+		c.DisableFlagsInUseLine, c.Flags().SortFlags = true, false
+		c.Flags().VisitAll(func(flag *pflag.Flag) {
+			if choice, ok := flag.Value.(*choiceFlag); ok {
+				// This fails only for a flag that is missing, or has a completion.
+				_ = c.RegisterFlagCompletionFunc(flag.Name, cobra.FixedCompletions(choice.choices, cobra.ShellCompDirectiveNoFileComp))
+			}
+		})
 	}
-	return strings.TrimSpace("dbcachefs " + c.name + " " + c.operands)
 }
 
-func (c command) help(flags *pflag.FlagSet) string {
-	text := "Usage: " + c.synopsis(flags) + "\n\n" + c.summary + ".\n"
-	if c.details != "" {
-		text += "\n" + c.details + "\n"
+func dispatchHelp(names []string) error {
+	if len(names) > 0 && !isCommand(names[0]) {
+		return dispatch(names[:1])
 	}
-	if flags.HasFlags() {
-		text += "\nFlags:\n" + strings.ReplaceAll(flags.FlagUsagesWrapped(helpWidth), boolValues, strings.Repeat(" ", len(boolValues)))
+	return dispatch(append(names, "--help"))
+}
+
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "version", Short: "Name the release", Hidden: true,
+		RunE: func(*cobra.Command, []string) error { return dispatch([]string{"--version"}) },
 	}
-	return text + "\nExamples:\n  " + strings.Join(c.examples, "\n  ") + "\n"
+}
+
+func manualCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "manual",
+		Short:   "Print the manual page",
+		Example: examples("dbcachefs manual | man -l -"),
+		RunE: func(c *cobra.Command, _ []string) error {
+			// One page holds all commands, where cobra would give each its own.
+			var sections strings.Builder
+			for _, sub := range c.Root().Commands() {
+				if sub.IsAvailableCommand() {
+					fmt.Fprintf(&sections, "## %s\n```\n%s```\n", sub.Name(), sub.UsageString())
+				}
+			}
+			page := &cobra.Command{Use: c.Root().Use, Short: c.Root().Short, Long: fmt.Sprintf(manualText, &sections), DisableAutoGenTag: true}
+			return doc.GenMan(page, &doc.GenManHeader{Source: "dbcachefs " + version, Manual: "User Commands"}, os.Stdout)
+		},
+	}
 }

@@ -19,7 +19,7 @@ func run(name string, args []string) error {
 	case filepath.Base(name) == generatorName:
 		return generateUnits(args)
 	// Where only the binary is installed, mount.fuse3 runs: dbcachefs DIR MOUNTPOINT -o OPTIONS
-	case len(args) == 4 && args[2] == "-o" && filepath.IsAbs(args[1]) && findCommand(args[0]) == nil:
+	case len(args) == 4 && args[2] == "-o" && filepath.IsAbs(args[1]) && !isCommand(args[0]):
 		return mountHelper(args)
 	}
 	return dispatch(args)
@@ -27,7 +27,8 @@ func run(name string, args []string) error {
 
 // helperFlags are those that both programs may pass on.
 func helperFlags() (flags *pflag.FlagSet, noMtab *bool) {
-	flags = command{}.newFlagSet()
+	flags = pflag.NewFlagSet("", pflag.ContinueOnError)
+	flags.Usage = func() {}
 	flags.BoolP("verbose", "v", false, "")
 	flags.StringP("types", "t", "", "")
 	return flags, flags.BoolP("no-mtab", "n", false, "")

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 
 	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
@@ -19,42 +19,41 @@ import (
 	"github.com/dbcachefs/dbcachefs/xattr"
 )
 
-func hintCommand() command {
-	return command{
-		name:     "hint",
-		operands: "PATH... [NAME=VALUE...]",
-		summary:  "Set the hints of files and directories, or show them",
-		details: "The hints are " + hinttext.Names() + ". NAME= takes one back.\n" +
+func hintCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "hint [flags] PATH... [NAME=VALUE...]",
+		Short: "Set the hints of files and directories, or show them",
+		Long: "The hints are " + hinttext.Names() + ". NAME= takes one back.\n" +
 			"A directory hands its hints down; range and advice go to each file that is below it now.\n\n" + relationDetails,
-		examples: []string{
+		Example: examples(
 			"dbcachefs hint /srv/db/orders.db priority=high",
 			"dbcachefs hint /srv/db/big.db 'range=0 64MiB pin'",
 			"dbcachefs hint /var/lib/postgresql/17/main --relation orders_pkey pin=1",
 			"dbcachefs hint /srv/db/orders.db",
-		},
-		setup: func(flags *pflag.FlagSet) func([]string) error {
-			s := declareSelection(flags)
-			return func(operands []string) error {
-				paths, words := splitHintOperands(operands)
-				if len(paths) == 0 {
-					return usagef("name a file or directory for %s", words[0])
-				}
-				targets, err := s.targets(paths)
-				if err != nil {
-					return err
-				}
-				if len(words) == 0 {
-					defer s.noteMissingNames()
-					return showHints(s, targets)
-				}
-				assignments, err := parseAssignments(words)
-				if err != nil {
-					return usageError{err}
-				}
-				return setHints(targets, assignments)
-			}
-		},
+		),
 	}
+	flags := c.Flags()
+	s := declareSelection(flags)
+	c.RunE = func(_ *cobra.Command, operands []string) error {
+		paths, words := splitHintOperands(operands)
+		if len(paths) == 0 {
+			return usagef("name a file or directory for %s", words[0])
+		}
+		targets, err := s.targets(paths)
+		if err != nil {
+			return err
+		}
+		if len(words) == 0 {
+			defer s.noteMissingNames()
+			return showHints(s, targets)
+		}
+		assignments, err := parseAssignments(words)
+		if err != nil {
+			return usageError{err}
+		}
+		return setHints(targets, assignments)
+	}
+	return c
 }
 
 // An assignment is NAME=VALUE. An empty value takes the hint back.

@@ -7,14 +7,14 @@ import (
 	"os"
 	"strings"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 
 	"github.com/dbcachefs/dbcachefs/internal/text/display"
 )
 
 // commands are listed in this order by --help.
-func commands() []command {
-	return []command{
+func commands() []*cobra.Command {
+	return []*cobra.Command{
 		mountCommand(),
 		unmountCommand(),
 		syncCommand(),
@@ -28,7 +28,7 @@ func commands() []command {
 		simulateCommand(),
 		adviseCommand(),
 		manualCommand(),
-		completionCommand(),
+		versionCommand(),
 	}
 }
 
@@ -59,82 +59,57 @@ func note(message string) {
 }
 
 func dispatch(args []string) error {
-	if len(args) == 0 {
-		fmt.Fprint(os.Stderr, overview())
-		return usagef("name a command")
+	root := rootCommand()
+	root.SetArgs(args)
+	return root.Execute()
+}
+
+func isCommand(name string) bool {
+	found, _, _ := rootCommand().Find([]string{name})
+	return found.HasParent()
+}
+
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:     "dbcachefs COMMAND [flags] ...",
+		Short:   "A page cache for databases, mounted over their directory",
+		Version: version,
+		Example: examples("dbcachefs mount --daemon --cache-size 1GiB /srv/db", "dbcachefs stats /srv/db", "dbcachefs unmount /srv/db"),
+		// main prints errors, each on one line.
+		SilenceErrors: true, SilenceUsage: true,
 	}
-	name, rest := args[0], args[1:]
-	switch name {
-	case "--version", "-V", "version":
-		fmt.Println("dbcachefs", version)
-		return nil
-	case "--help", "-h", "help":
-		if len(rest) == 0 {
-			fmt.Print(overview())
-			return nil
+	root.Flags().BoolP("version", "V", false, "name the release")
+	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error { return usagef("%w; see %s --help", err, c.CommandPath()) })
+	root.AddCommand(commands()...)
+	addHelp(root)
+	checkOperands(root)
+	return root
+}
+
+// checkOperands makes c and its subcommands refuse operands that their usage lines do not allow.
+func checkOperands(c *cobra.Command) {
+	for _, sub := range c.Commands() {
+		checkOperands(sub)
+	}
+	if c.HasSubCommands() {
+		c.Args = cobra.ArbitraryArgs
+		c.RunE = func(_ *cobra.Command, operands []string) error {
+			if len(operands) > 0 {
+				return usagef("unknown command %q; see %s --help", operands[0], c.CommandPath())
+			}
+			c.PrintErr(c.UsageString())
+			return usagef("name a command")
 		}
-		name, rest = rest[0], []string{"--help"}
+		return
 	}
-	if c := findCommand(name); c != nil {
-		return c.execute(rest)
-	}
-	return usagef("unknown command %q; see dbcachefs --help", name)
-}
-
-func findCommand(name string) *command {
-	if name == "umount" { // as the system spells it
-		name = "unmount"
-	}
-	for _, c := range commands() {
-		if c.name == name {
-			return &c
+	usage := strings.Replace(c.Use, " [flags]", "", 1)
+	most := strings.Count(usage, " ")
+	c.Args = func(_ *cobra.Command, operands []string) error {
+		if n := len(operands); n > most && !strings.Contains(usage, "...") || n < most-strings.Count(usage, "[") {
+			return usagef("usage: %s", c.UseLine())
 		}
-	}
-	return nil
-}
-
-// A command is one subcommand.
-type command struct {
-	name     string
-	operands string // as in the usage line: "DIR [MOUNTPOINT]"
-	summary  string // one line, no full stop
-	details  string // optional paragraphs for --help
-	examples []string
-	// setup declares the flags. The function it returns runs once they are
-	// parsed, with as many operands as the usage line allows.
-	setup func(flags *pflag.FlagSet) func(operands []string) error
-}
-
-func (c command) newFlagSet() *pflag.FlagSet {
-	flags := pflag.NewFlagSet(c.name, pflag.ContinueOnError)
-	flags.SortFlags = false
-	flags.Usage = func() {}
-	return flags
-}
-
-// flags returns the command's flags, for describing them.
-func (c command) flags() *pflag.FlagSet {
-	flags := c.newFlagSet()
-	c.setup(flags)
-	return flags
-}
-
-func (c command) execute(args []string) error {
-	flags := c.newFlagSet()
-	action := c.setup(flags)
-	err := flags.Parse(args)
-	if errors.Is(err, pflag.ErrHelp) {
-		fmt.Print(c.help(flags))
 		return nil
 	}
-	if err != nil {
-		return usagef("%s; see dbcachefs %s --help", err.Error(), c.name)
-	}
-	most := len(strings.Fields(c.operands))
-	if n := flags.NArg(); n > most && !strings.Contains(c.operands, "...") || n < most-strings.Count(c.operands, "[") {
-		return usagef("usage: %s", c.synopsis(flags))
-	}
-	return action(flags.Args())
 }
 
 // A usageError ends the program with status 2.

@@ -5,6 +5,7 @@ import (
 	"net"
 	"strings"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/dbcachefs/dbcachefs/cache"
@@ -19,34 +20,33 @@ const (
 	minFrames                = 4
 )
 
-func mountCommand() command {
-	return command{
-		name:     "mount",
-		operands: "DIR [MOUNTPOINT]",
-		summary:  "Serve a directory through the cache",
-		details: "Without MOUNTPOINT, the mount covers DIR itself. Stop the database first.\n" +
+func mountCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "mount [flags] DIR [MOUNTPOINT]",
+		Short: "Serve a directory through the cache",
+		Long: "Without MOUNTPOINT, the mount covers DIR itself. Stop the database first.\n" +
 			"SIGINT and SIGTERM flush and unmount. Sizes are powers of 1024: 512M, 512MB, 1.5g.",
-		examples: []string{
+		Example: examples(
 			"dbcachefs mount --daemon --cache-size 4GiB /srv/db",
 			"dbcachefs mount --config rules.toml --state-dir /var/lib/dbcachefs /volume/db /srv/db",
 			"mount -t fuse.dbcachefs -o cache_size=4G /srv/db /srv/db",
-		},
-		setup: func(flags *pflag.FlagSet) func([]string) error {
-			s := declareMountFlags(flags)
-			return func(operands []string) error {
-				if err := s.takeFlagsFromOptions(flags); err != nil {
-					return err
-				}
-				if err := s.check(); err != nil {
-					return err
-				}
-				if s.daemon && !isDaemon() {
-					return startDaemon()
-				}
-				return serve(s, operands[0], operands[len(operands)-1])
-			}
-		},
+		),
 	}
+	flags := c.Flags()
+	s := declareMountFlags(flags)
+	c.RunE = func(_ *cobra.Command, operands []string) error {
+		if err := s.takeFlagsFromOptions(flags); err != nil {
+			return err
+		}
+		if err := s.check(); err != nil {
+			return err
+		}
+		if s.daemon && !isDaemon() {
+			return startDaemon()
+		}
+		return serve(s, operands[0], operands[len(operands)-1])
+	}
+	return c
 }
 
 // mountSettings are the flags of mount.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 
 	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
@@ -15,18 +15,16 @@ import (
 	"github.com/dbcachefs/dbcachefs/xattr"
 )
 
-func resizeCommand() command {
-	return command{
-		name:     "resize",
-		operands: "MOUNTPOINT SIZE",
-		summary:  "Change the size of a mount's cache",
-		details: "SIZE may be a share of the daemon's memory limit, such as 50%. It lasts until the unmount.\n" +
+func resizeCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "resize MOUNTPOINT SIZE",
+		Short: "Change the size of a mount's cache",
+		Long: "SIZE may be a share of the daemon's memory limit, such as 50%. It lasts until the unmount.\n" +
 			"Shrinking evicts the coldest pages, and gives their memory back.",
-		examples: []string{"dbcachefs resize /srv/db 8GiB", "dbcachefs resize /srv/db 25%"},
-		setup: func(*pflag.FlagSet) func([]string) error {
-			return func(operands []string) error { return resize(operands[0], operands[1]) }
-		},
+		Example: examples("dbcachefs resize /srv/db 8GiB", "dbcachefs resize /srv/db 25%"),
 	}
+	c.RunE = func(_ *cobra.Command, operands []string) error { return resize(operands[0], operands[1]) }
+	return c
 }
 
 func resize(mountpoint, text string) error {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"text/tabwriter"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/dbcachefs/dbcachefs/cache"
@@ -14,19 +15,19 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 )
 
-func simulateCommand() command {
-	return command{
-		name:     "simulate",
-		operands: "TRACE",
-		summary:  "Replay a trace through the cache, and count its misses",
-		details: traceHelp +
+func simulateCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "simulate [flags] TRACE",
+		Short: "Replay a trace through the cache, and count its misses",
+		Long: traceHelp +
 			"The replay runs the mount's own engine without data or compression, and is deterministic.",
-		examples: []string{
+		Example: examples(
 			"dbcachefs simulate --cache-size 256MiB requests.csv",
 			"dbcachefs simulate --frames 4096 --page-size 8KiB --prefetch=false --compare requests.csv.gz",
-		},
-		setup: setupSimulate,
+		),
 	}
+	c.RunE = setupSimulate(c.Flags())
+	return c
 }
 
 // simulation is one row of simulate's output.
@@ -39,7 +40,7 @@ type simulation struct {
 	sim.Counts
 }
 
-func setupSimulate(flags *pflag.FlagSet) func([]string) error {
+func setupSimulate(flags *pflag.FlagSet) func(*cobra.Command, []string) error {
 	pageSize, policy, allocator := sizeFlag(4<<10), policyFlag(), allocatorFlag()
 	var cacheSize sizeFlag
 	flags.Var(cacheSizeFlag{&cacheSize}, "cache-size", "size of the cache; this or --frames is required")
@@ -53,7 +54,7 @@ func setupSimulate(flags *pflag.FlagSet) func([]string) error {
 	flags.Var(&diskSize, "disk-cache-size", "add a disk cache of this size")
 	compare := flags.Bool("compare", false, "run every policy, and Belady's optimum")
 	asJSON := flags.Bool("json", false, "print JSON: an object, or with --compare a list of them")
-	return func(operands []string) error {
+	return func(_ *cobra.Command, operands []string) error {
 		if flags.Changed("cache-size") && flags.Changed("frames") {
 			return errBothSizes
 		}

@@ -8,7 +8,7 @@ import (
 	"io/fs"
 	"path/filepath"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/top"
@@ -21,24 +21,23 @@ import (
 // maxAttributeBytes is the kernel's limit on the value of an attribute.
 const maxAttributeBytes = 64 << 10
 
-func statsCommand() command {
-	return command{
-		name:     "stats",
-		operands: "PATH",
-		summary:  "Show the statistics of a mount, a directory or a file",
-		details:  "For a directory it shows the mount, and then the sum of the files below the directory.",
-		examples: []string{"dbcachefs stats /srv/db", "dbcachefs stats --json /srv/db/shop.db"},
-		setup: func(flags *pflag.FlagSet) func([]string) error {
-			asJSON := flags.Bool("json", false, "print JSON")
-			return func(operands []string) error {
-				text, err := describe(operands[0], *asJSON)
-				if err == nil {
-					_, err = fmt.Print(text)
-				}
-				return err
-			}
-		},
+func statsCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:     "stats [flags] PATH",
+		Short:   "Show the statistics of a mount, a directory or a file",
+		Long:    "For a directory it shows the mount, and then the sum of the files below the directory.",
+		Example: examples("dbcachefs stats /srv/db", "dbcachefs stats --json /srv/db/shop.db"),
 	}
+	flags := c.Flags()
+	asJSON := flags.Bool("json", false, "print JSON")
+	c.RunE = func(_ *cobra.Command, operands []string) error {
+		text, err := describe(operands[0], *asJSON)
+		if err == nil {
+			_, err = fmt.Print(text)
+		}
+		return err
+	}
+	return c
 }
 
 func describe(path string, asJSON bool) (string, error) {

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
 	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/postgres"
@@ -19,46 +19,45 @@ import (
 // minInterval keeps top from competing with the database for the daemon.
 const minInterval = 100 * time.Millisecond
 
-func topCommand() command {
-	return command{
-		name:     "top",
-		operands: "PATH",
-		summary:  "Watch the files of a mount, or of a directory on it",
-		details: "PAGES are resident, and ZIP are those of them that are compressed. READS and WRITES go to the device.\n" +
+func topCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "top [flags] PATH",
+		Short: "Watch the files of a mount, or of a directory on it",
+		Long: "PAGES are resident, and ZIP are those of them that are compressed. READS and WRITES go to the device.\n" +
 			"Without a terminal, it prints the totals once. On root's mount, other users see the files that they may read.\n\n" + relationDetails,
-		examples: []string{
+		Example: examples(
 			"dbcachefs top /srv/db",
 			"dbcachefs top --count 6 --interval 10s /srv/db > minute.txt",
 			"dbcachefs top --json --relation orders /var/lib/postgresql/17/main",
-		},
-		setup: func(flags *pflag.FlagSet) func([]string) error {
-			var watcher top.Watcher
-			flags.DurationVar(&watcher.Interval, "interval", time.Second, "`TIME` between updates")
-			count := flags.Int("count", 0, "print `N` plain tables: the totals, then the rates of each interval")
-			flags.IntVar(&watcher.Rows, "files", 0, "print only the `N` files with the most pages")
-			asJSON := flags.Bool("json", false, "print the totals as JSON, one line for each of --count")
-			s := declareSelection(flags)
-			dataDir := flags.String("pgdata", "", "PostgreSQL's data `DIR`, if PATH is a tablespace")
-			return func(operands []string) error {
-				if watcher.Interval < minInterval || *count < 0 || watcher.Rows < 0 {
-					return usagef("--interval must be at least %v, and --count and --files not negative", minInterval)
-				}
-				w, err := newWatched(operands[0], *dataDir, s)
-				if err != nil {
-					return err
-				}
-				defer s.noteMissingNames()
-				watcher.Title, watcher.Fetch = w.dir.path, w.snapshot
-				switch {
-				case *asJSON:
-					return watcher.PrintJSON(os.Stdout, max(*count, 1))
-				case *count == 0 && term.IsTerminal(int(os.Stdin.Fd())) && term.IsTerminal(int(os.Stdout.Fd())) && os.Getenv("TERM") != "dumb":
-					return watcher.Interact(os.Stdin, os.Stdout)
-				}
-				return watcher.Print(os.Stdout, max(*count, 1))
-			}
-		},
+		),
 	}
+	flags := c.Flags()
+	var watcher top.Watcher
+	flags.DurationVar(&watcher.Interval, "interval", time.Second, "`TIME` between updates")
+	count := flags.Int("count", 0, "print `N` plain tables: the totals, then the rates of each interval")
+	flags.IntVar(&watcher.Rows, "files", 0, "print only the `N` files with the most pages")
+	asJSON := flags.Bool("json", false, "print the totals as JSON, one line for each of --count")
+	s := declareSelection(flags)
+	dataDir := flags.String("pgdata", "", "PostgreSQL's data `DIR`, if PATH is a tablespace")
+	c.RunE = func(_ *cobra.Command, operands []string) error {
+		if watcher.Interval < minInterval || *count < 0 || watcher.Rows < 0 {
+			return usagef("--interval must be at least %v, and --count and --files not negative", minInterval)
+		}
+		w, err := newWatched(operands[0], *dataDir, s)
+		if err != nil {
+			return err
+		}
+		defer s.noteMissingNames()
+		watcher.Title, watcher.Fetch = w.dir.path, w.snapshot
+		switch {
+		case *asJSON:
+			return watcher.PrintJSON(os.Stdout, max(*count, 1))
+		case *count == 0 && term.IsTerminal(int(os.Stdin.Fd())) && term.IsTerminal(int(os.Stdout.Fd())) && os.Getenv("TERM") != "dumb":
+			return watcher.Interact(os.Stdin, os.Stdout)
+		}
+		return watcher.Print(os.Stdout, max(*count, 1))
+	}
+	return c
 }
 
 // watched is what top looks at.

@@ -6,46 +6,44 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/spf13/pflag"
+	"github.com/spf13/cobra"
 
 	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
-func unmountCommand() command {
-	return command{
-		name:     "unmount",
-		operands: "MOUNTPOINT",
-		summary:  "Write everything to the device, and unmount",
-		details: "If the mount is busy, or a file cannot be written, it says so and leaves the mount up.\n" +
+func unmountCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:   "unmount [flags] MOUNTPOINT",
+		Short: "Write everything to the device, and unmount",
+		Long: "If the mount is busy, or a file cannot be written, it says so and leaves the mount up.\n" +
 			"It also clears the stale mount of a daemon that was killed, once its files are closed.",
-		examples: []string{"dbcachefs unmount /srv/db"},
-		setup: func(flags *pflag.FlagSet) func([]string) error {
-			lazy := flags.Bool("lazy", false, "detach even if busy; the daemon serves open files until they are closed")
-			force := flags.Bool("force", false, "unmount even if files cannot be written, and lose those writes")
-			return func(operands []string) error { return unmount(operands[0], *lazy, *force) }
-		},
+		Example: examples("dbcachefs unmount /srv/db"),
+		Aliases: []string{"umount"}, // as the system spells it
 	}
+	flags := c.Flags()
+	lazy := flags.Bool("lazy", false, "detach even if busy; the daemon serves open files until they are closed")
+	force := flags.Bool("force", false, "unmount even if files cannot be written, and lose those writes")
+	c.RunE = func(_ *cobra.Command, operands []string) error { return unmount(operands[0], *lazy, *force) }
+	return c
 }
 
-func syncCommand() command {
-	return command{
-		name:     "sync",
-		operands: "MOUNTPOINT",
-		summary:  "Write everything to the device",
-		details:  "Run it before a snapshot of the volume: sync(1) and syncfs(2) do not reach the daemon.",
-		examples: []string{"dbcachefs sync /srv/db"},
-		setup: func(*pflag.FlagSet) func([]string) error {
-			return func(operands []string) error {
-				mount, err := attach.LiveAt(operands[0])
-				if err != nil {
-					return err
-				}
-				return control.Sync(mount.Mountpoint)
-			}
-		},
+func syncCommand() *cobra.Command {
+	c := &cobra.Command{
+		Use:     "sync MOUNTPOINT",
+		Short:   "Write everything to the device",
+		Long:    "Run it before a snapshot of the volume: sync(1) and syncfs(2) do not reach the daemon.",
+		Example: examples("dbcachefs sync /srv/db"),
 	}
+	c.RunE = func(_ *cobra.Command, operands []string) error {
+		mount, err := attach.LiveAt(operands[0])
+		if err != nil {
+			return err
+		}
+		return control.Sync(mount.Mountpoint)
+	}
+	return c
 }
 
 func unmount(mountpoint string, lazy, force bool) error {

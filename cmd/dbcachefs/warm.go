@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
@@ -21,16 +22,14 @@ const (
 	maxPasses = 3
 )
 
-func warmCommand() command {
-	return command{
-		name:     "warm",
-		operands: "PATH...",
-		summary:  "Load files into the cache, and wait for them",
-		details: "A directory stands for all files below it. The database's own reads go first.\n" +
+func warmCommand() *cobra.Command {
+	return onFileSets(&cobra.Command{
+		Use:   "warm [flags] PATH...",
+		Short: "Load files into the cache, and wait for them",
+		Long: "A directory stands for all files below it. The database's own reads go first.\n" +
 			"Files that are larger than the cache together are refused.\n\n" + relationDetails,
-		examples: []string{"dbcachefs warm /srv/db/orders.db", "dbcachefs warm /var/lib/postgresql/17/main -r orders -r orders_pkey"},
-		setup:    onFileSets(warmUp),
-	}
+		Example: examples("dbcachefs warm /srv/db/orders.db", "dbcachefs warm /var/lib/postgresql/17/main -r orders -r orders_pkey"),
+	}, warmUp)
 }
 
 // planWarming returns the files to load for each set, and the sum of their sizes.
