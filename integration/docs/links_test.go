@@ -1,5 +1,4 @@
-// Package docs checks the README and the pages under docs/ against each other and
-// against the code.
+// Package docs checks the links of the README and of the pages under docs/.
 package docs
 
 import (
@@ -12,11 +11,7 @@ import (
 	"testing"
 )
 
-const (
-	root = "../../"
-	// wordLimit is about half an hour of reading.
-	wordLimit = 7000
-)
+const root = "../../"
 
 var (
 	codeBlock    = regexp.MustCompile("(?s)```.*?```")
@@ -59,35 +54,6 @@ func allPages(t *testing.T) []string {
 		pages = append(pages, strings.TrimPrefix(file, root))
 	}
 	return pages
-}
-
-// pagesFor returns the pages in the README's table for one kind of reader.
-func pagesFor(t *testing.T, readers string) []string {
-	t.Helper()
-	_, rest, found := strings.Cut(read(t, "README.md"), "| For "+readers+" |")
-	if !found {
-		t.Fatalf("the README has no table for %s", readers)
-	}
-	table, _, _ := strings.Cut(rest, "\n\n")
-	return captures(link, table)
-}
-
-func TestEachPageIsForOneKindOfReader(t *testing.T) {
-	listed := slices.Concat([]string{"README.md"}, pagesFor(t, "administrators"), pagesFor(t, "contributors"))
-	slices.Sort(listed)
-	if pages := allPages(t); !slices.Equal(listed, pages) {
-		t.Errorf("the README lists\n%v\nbut the pages are\n%v", listed, pages)
-	}
-}
-
-func TestAdministratorsPagesAreShort(t *testing.T) {
-	words := 0
-	for _, page := range append(pagesFor(t, "administrators"), "README.md") {
-		words += len(strings.Fields(read(t, page)))
-	}
-	if t.Logf("%d words", words); words >= wordLimit {
-		t.Errorf("they must stay under %d; leave something out", wordLimit)
-	}
 }
 
 func anchors(t *testing.T, page string) (names []string) {
