@@ -37,14 +37,19 @@ type DeviceStats struct {
 // NewLoop makes a volume and mounts it. It needs root.
 func NewLoop(t T, o LoopOptions) *Loop {
 	t.Helper()
+	image := filepath.Join(Dir(t), "image")
+	Check(t, os.WriteFile(image, nil, 0o600))
+	Check(t, os.Truncate(image, o.Size))
+	return newLoopOn(t, image, o)
+}
+
+func newLoopOn(t T, image string, o LoopOptions) *Loop {
+	t.Helper()
 	NeedRoot(t)
 	if _, err := os.Stat("/dev/loop-control"); err != nil {
 		Missing(t, "loop devices")
 	}
 	l := &Loop{t: t, fs: cmp.Or(o.FS, "ext4")}
-	image := filepath.Join(Dir(t), "image")
-	Check(t, os.WriteFile(image, nil, 0o600))
-	Check(t, os.Truncate(image, o.Size))
 	l.Device = strings.TrimSpace(Run(t, "losetup", "--find", "--show", "--direct-io=on",
 		fmt.Sprint("--sector-size=", cmp.Or(o.SectorSize, 512)), image))
 	t.Cleanup(func() { Run(t, "losetup", "--detach", l.Device) })
