@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -9,44 +10,11 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 )
 
-// inodeNumber keeps files of other filesystems below the root apart from the
-// root's own, since all show the mount's device.
-func (fs *fileSystem) inodeNumber(inode backing.Inode) uint64 {
-	if inode.Device == fs.nodes.root.identity.Device {
-		return inode.Number
-	}
-	return inode.Number ^ inode.Device*0x9e3779b97f4a7c15>>40<<40
-}
-
-// describe is stat(2), with the size and times that dirty pages imply. It needs
-// fd only if the node is no open file.
-func (fs *fileSystem) describe(n *node, fd int, out *fuse.Attr) error {
-	var st unix.Stat_t
-	if f := n.file.Load(); f != nil {
-		open, err := f.store.Stat(fd, &st)
-		if err != nil {
-			return err
-		}
-		if open && f.passthrough.Load() == 0 {
-			st.Size = f.cached.Size()
-		}
-		// To tar, no blocks means no data. Otherwise it asks Lseek, or reads the file.
-		if st.Blocks == 0 && st.Size > 0 && f.mayHideStores() {
-			st.Blocks = 1
-		}
-	} else if err := unix.Fstat(fd, &st); err != nil {
-		return err
-	}
-	n.shownSize.Store(st.Size)
-	*out = fuse.Attr{
-		Ino: fs.inodeNumber(n.identity.Inode), Size: uint64(st.Size), Blocks: uint64(st.Blocks),
-		Atime: uint64(st.Atim.Sec), Atimensec: uint32(st.Atim.Nsec),
-		Mtime: uint64(st.Mtim.Sec), Mtimensec: uint32(st.Mtim.Nsec),
-		Ctime: uint64(st.Ctim.Sec), Ctimensec: uint32(st.Ctim.Nsec),
-		Mode: st.Mode, Nlink: uint32(st.Nlink), Owner: fuse.Owner{Uid: st.Uid, Gid: st.Gid},
-		Rdev: uint32(st.Rdev), Blksize: uint32(st.Blksize),
-	}
-	return nil
+// attrOps reads and changes the attributes of nodes.
+type attrOps struct {
+	nodes *nodeTable
+	tree  *tree
+	files *fileCache
 }
 
 // attributeTime is how long the kernel may trust a node's attributes. A store through
@@ -59,43 +27,43 @@ func (n *node) attributeTime() time.Duration {
 }
 
 // QuickAttr answers for open files.
-func (fs *fileSystem) QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool {
-	n := fs.nodes.get(in.NodeId)
+func (o *attrOps) QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool {
+	n := o.nodes.get(in.NodeId)
 	f := n.file.Load()
-	return f != nil && !f.needsCollecting() && fs.describeOpen(n, out)
+	return f != nil && !f.needsCollecting() && o.describeOpen(n, out)
 }
 
-func (fs *fileSystem) describeOpen(n *node, out *fuse.AttrOut) bool {
+func (o *attrOps) describeOpen(n *node, out *fuse.AttrOut) bool {
 	out.SetTimeout(n.attributeTime())
-	return n.file.Load() != nil && fs.describe(n, -1, &out.Attr) == nil
+	return n.file.Load() != nil && o.tree.describe(n, -1, &out.Attr) == nil
 }
 
-func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	n := fs.nodes.get(in.NodeId)
-	if f := n.file.Load(); f != nil && !f.askedByDaemon(in.Pid) {
-		fs.collectStores(f)
+func (o *attrOps) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	n := o.nodes.get(in.NodeId)
+	if f := n.file.Load(); f != nil && !f.kernel.AskedByDaemon(in.Pid) {
+		f.collectStores()
 	}
-	return status(fs.getAttr(n, out))
+	return status(o.getAttr(n, out))
 }
 
-func (fs *fileSystem) getAttr(n *node, out *fuse.AttrOut) error {
-	if fs.describeOpen(n, out) {
+func (o *attrOps) getAttr(n *node, out *fuse.AttrOut) error {
+	if o.describeOpen(n, out) {
 		return nil
 	}
-	return fs.with(n, func(fd int) error { return fs.describe(n, fd, &out.Attr) })
+	return o.tree.with(n, func(fd int) error { return o.tree.describe(n, fd, &out.Attr) })
 }
 
-func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	n := fs.nodes.get(in.NodeId)
-	for _, set := range [...]func(*node, *fuse.SetAttrIn) error{fs.setOwnerAndMode, fs.setSize, fs.setTimes} {
+func (o *attrOps) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	n := o.nodes.get(in.NodeId)
+	for _, set := range [...]func(*node, *fuse.SetAttrIn) error{o.setOwnerAndMode, o.setSize, o.setTimes} {
 		if err := set(n, in); err != nil {
 			return status(err)
 		}
 	}
-	return status(fs.getAttr(n, out))
+	return status(o.getAttr(n, out))
 }
 
-func (fs *fileSystem) setOwnerAndMode(n *node, in *fuse.SetAttrIn) error {
+func (o *attrOps) setOwnerAndMode(n *node, in *fuse.SetAttrIn) error {
 	uid, setUID := in.GetUID()
 	gid, setGID := in.GetGID()
 	mode, setMode := in.GetMode()
@@ -105,10 +73,10 @@ func (fs *fileSystem) setOwnerAndMode(n *node, in *fuse.SetAttrIn) error {
 		return nil
 	}
 	if setMode && setIDBits(mode) != 0 {
-		fs.finishWriting(n)
+		o.files.finishWriting(n)
 	}
 	user := caller(&in.InHeader)
-	return fs.with(n, func(fd int) error {
+	return o.tree.with(n, func(fd int) error {
 		if bare && !n.mayDropSetID(fd, user) {
 			return unix.EPERM
 		}
@@ -130,23 +98,23 @@ func (fs *fileSystem) setOwnerAndMode(n *node, in *fuse.SetAttrIn) error {
 	})
 }
 
-func (fs *fileSystem) setSize(n *node, in *fuse.SetAttrIn) error {
+func (o *attrOps) setSize(n *node, in *fuse.SetAttrIn) error {
 	size, set := in.GetSize()
 	if !set {
 		return nil
 	}
-	f, err := fs.acquire(n, true)
+	f, err := o.files.acquire(n, true)
 	if err != nil {
 		return err
 	}
-	defer fs.release(f)
-	if err := fs.dropPrivileges(f, caller(&in.InHeader), in.Valid&fuse.FATTR_KILL_SUIDGID != 0); err != nil {
+	defer o.files.release(f)
+	if err := f.dropPrivileges(caller(&in.InHeader), in.Valid&fuse.FATTR_KILL_SUIDGID != 0); err != nil {
 		return err
 	}
 	return f.cached.Truncate(int64(size))
 }
 
-func (fs *fileSystem) setTimes(n *node, in *fuse.SetAttrIn) error {
+func (o *attrOps) setTimes(n *node, in *fuse.SetAttrIn) error {
 	if in.Valid&(fuse.FATTR_ATIME|fuse.FATTR_MTIME) == 0 {
 		return nil
 	}
@@ -166,15 +134,31 @@ func (fs *fileSystem) setTimes(n *node, in *fuse.SetAttrIn) error {
 	kind := backing.Metadata
 	if in.Valid&fuse.FATTR_MTIME != 0 {
 		kind = backing.Content
-		if f := n.file.Load(); f != nil && f.share() {
-			defer fs.release(f)
+		if f := n.file.Load(); f != nil {
 			if in.Valid&fuse.FATTR_SIZE == 0 {
-				fs.collectStores(f)
+				f.collectStores()
 			}
-			_ = f.cached.Flush() // lest write-back move the time; if it fails, closing sets the time again
+			o.files.flush(f) // lest write-back move the time; if it fails, closing sets the time again
 		}
 	}
-	return fs.with(n, func(fd int) error {
+	return o.tree.with(n, func(fd int) error {
 		return n.change(fd, kind, func() error { return unix.UtimesNanoAt(unix.AT_FDCWD, backing.Path(fd), times, 0) })
 	})
+}
+
+func (o *attrOps) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	target := make([]byte, unix.PathMax)
+	err := o.tree.with(o.nodes.get(in.NodeId), func(fd int) error {
+		n, err := unix.Readlinkat(fd, "", target)
+		target = target[:max(n, 0)]
+		return err
+	})
+	return target, status(err)
+}
+
+func (o *attrOps) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	var st syscall.Statfs_t
+	err := o.tree.with(o.nodes.get(in.NodeId), func(fd int) error { return syscall.Fstatfs(fd, &st) })
+	out.FromStatfsT(&st)
+	return status(err)
 }

@@ -13,36 +13,25 @@ import (
 
 // This file joins the mount to the client library.
 
-// A handle's number holds its access mode in these bits, and is never used twice.
-const accessBits = 2
-
-// numberHandle completes the reply to an open.
-func (fs *fileSystem) numberHandle(flags, uid uint32, out *fuse.OpenOut) {
-	access := [...]uint64{
-		unix.O_RDONLY: shared.AccessRead, unix.O_WRONLY: shared.AccessWrite,
-		unix.O_RDWR: shared.AccessRead | shared.AccessWrite, unix.O_ACCMODE: 0,
-	}
-	out.Fh = fs.handlesIssued.Add(1)<<accessBits | access[flags&unix.O_ACCMODE]
-	// Only FLUSH reaches the daemon before close returns, however that was called.
-	// Programs without the library are spared it.
-	if fs.clients.Expects(uid) {
-		out.OpenFlags &^= fuse.FOPEN_NOFLUSH
-	}
+// clientAccess is what a client may do with a handle, by the mode in which it was opened.
+var clientAccess = [...]uint32{
+	unix.O_RDONLY: shared.AccessRead, unix.O_WRONLY: shared.AccessWrite,
+	unix.O_RDWR: shared.AccessRead | shared.AccessWrite, unix.O_ACCMODE: 0,
 }
 
-func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	fs.clients.Revoke(in.Fh)
+func (o *fileOps) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	o.clients.Revoke(in.Fh)
 	return fuse.OK
 }
 
-func (fs *fileSystem) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, request []byte, _ *fuse.IoctlOut, reply []byte) fuse.Status {
+func (o *fileOps) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, request []byte, _ *fuse.IoctlOut, reply []byte) fuse.Status {
 	var hello shared.Hello
-	f := fs.opened(in.NodeId)
+	f := o.files.opened(in.NodeId)
 	if _, err := binary.Decode(request, binary.NativeEndian, &hello); err != nil || in.Cmd != shared.HelloCommand ||
 		f == nil || f.passthrough.Load() != 0 {
 		return fuse.Status(unix.ENOTTY)
 	}
-	err := fs.clients.Greet(&hello, in.Uid, in.Fh, clientFile{fs, f}, uint32(in.Fh&(1<<accessBits-1)))
+	err := o.clients.Greet(&hello, in.Uid, in.Fh, clientFile{o.files, f}, clientAccess[o.handles.get(in.Fh).flags&unix.O_ACCMODE])
 	if err == nil {
 		_, err = binary.Encode(reply, binary.NativeEndian, &hello)
 	}
@@ -51,14 +40,14 @@ func (fs *fileSystem) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, request []byte,
 
 // clientFile is a file as package clients sees it.
 type clientFile struct {
-	fs *fileSystem
+	files *fileCache
 	*file
 }
 
 func (f clientFile) Cached() *cache.File { return f.cached }
 
 func (f clientFile) Served(stream uint32, off, n int64, write bool) {
-	f.fs.record(f.file, stream, uint64(off), int(n), write)
+	f.files.record(f.file, stream, uint64(off), int(n), write)
 }
 
 func (f clientFile) OwnedBy(uid uint32) bool {
@@ -76,7 +65,7 @@ func (f clientFile) OpenDirect(write bool) (fd int, alignment uint32, err error)
 		access = unix.O_WRONLY
 		f.store.ShareWrites()
 		f.writtenByClients.Store(true)
-		f.fs.conn.InvalidateAttributes(f.node.id)
+		f.files.conn.InvalidateAttributes(f.node.id)
 	}
 	if fd, err = backing.Reopen(f.store.Descriptor(), access|unix.O_DIRECT); err != nil {
 		return -1, 0, err

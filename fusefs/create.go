@@ -18,86 +18,86 @@ func masked(dir int, mode, umask uint32) uint32 {
 }
 
 // makeEntry adds a name that is not opened.
-func (fs *fileSystem) makeEntry(in *fuse.InHeader, name string, out *fuse.EntryOut, add func(dir int) error) fuse.Status {
-	parent := fs.nodes.get(in.NodeId)
-	return status(fs.retryWhenFull(func() error {
-		return fs.inDirectory(parent, func(dir int) error {
-			defer fs.committers.nameChanges.Add(1)
+func (o *nameOps) makeEntry(in *fuse.InHeader, name string, out *fuse.EntryOut, add func(dir int) error) fuse.Status {
+	parent := o.nodes.get(in.NodeId)
+	return status(o.files.retryWhenFull(func() error {
+		return o.tree.inDirectory(parent, func(dir int) error {
+			defer o.committers.nameChanges.Add(1)
 			if err := caller(in).Do(func() error { return add(dir) }); err != nil {
 				return err
 			}
-			_, err := fs.enter(dir, link{parent, name}, out)
+			_, err := o.tree.enter(dir, link{parent, name}, out)
 			return err
 		})
 	}))
 }
 
-func (fs *fileSystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.makeEntry(&in.InHeader, name, out, func(dir int) error {
+func (o *nameOps) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return o.makeEntry(&in.InHeader, name, out, func(dir int) error {
 		return unix.Mkdirat(dir, name, masked(dir, in.Mode, in.Umask))
 	})
 }
 
-func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.makeEntry(&in.InHeader, name, out, func(dir int) error {
+func (o *nameOps) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return o.makeEntry(&in.InHeader, name, out, func(dir int) error {
 		return unix.Mknodat(dir, name, masked(dir, in.Mode, in.Umask), int(in.Rdev))
 	})
 }
 
-func (fs *fileSystem) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.makeEntry(in, name, out, func(dir int) error { return unix.Symlinkat(target, dir, name) })
+func (o *nameOps) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return o.makeEntry(in, name, out, func(dir int) error { return unix.Symlinkat(target, dir, name) })
 }
 
-func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	n := fs.nodes.get(in.Oldnodeid)
-	fd, err := fs.locate(n)
+func (o *nameOps) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	n := o.nodes.get(in.Oldnodeid)
+	fd, err := o.tree.locate(n)
 	if err != nil {
 		return status(err)
 	}
 	defer backing.Close(fd)
-	result := fs.makeEntry(&in.InHeader, name, out, func(dir int) error {
+	result := o.makeEntry(&in.InHeader, name, out, func(dir int) error {
 		return n.change(fd, backing.Metadata, func() error {
 			return unix.Linkat(unix.AT_FDCWD, backing.Path(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
 		})
 	})
 	if result.Ok() {
-		fs.tidy(n) // a closed temporary file now has to be written
-		fs.hintsMoved(n)
+		o.files.closeIfUnused(n) // a closed temporary file now has to be written
+		o.files.hintsMoved(n)
 	}
 	return result
 }
 
-func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+func (o *nameOps) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	// The kernel has checked only that the caller may create a file. One that has
 	// appeared behind the mount must be looked up and checked afresh.
-	err := fs.createFile(in, name, unix.O_CREAT|unix.O_EXCL, out)
+	err := o.createFile(in, name, unix.O_CREAT|unix.O_EXCL, out)
 	if errors.Is(err, unix.EEXIST) && in.Flags&unix.O_EXCL == 0 {
 		err = unix.ESTALE
 	}
 	if err == nil {
-		fs.committers.created(in.Pid, name)
+		o.committers.created(in.Pid, name)
 	}
 	return status(err)
 }
 
-func (fs *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
-	return status(fs.createFile(in, ".", unix.O_TMPFILE|int(in.Flags&unix.O_EXCL), out))
+func (o *nameOps) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	return status(o.createFile(in, ".", unix.O_TMPFILE|int(in.Flags&unix.O_EXCL), out))
 }
 
-func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out *fuse.CreateOut) error {
-	parent, named := fs.nodes.get(in.NodeId), flags&unix.O_CREAT != 0
+func (o *nameOps) createFile(in *fuse.CreateIn, name string, flags int, out *fuse.CreateOut) error {
+	parent, named := o.nodes.get(in.NodeId), flags&unix.O_CREAT != 0
 	var n *node
 	fd := -1
-	err := fs.retryWhenFull(func() error {
-		return fs.inDirectory(parent, func(dir int) error {
+	err := o.files.retryWhenFull(func() error {
+		return o.tree.inDirectory(parent, func(dir int) error {
 			mode := masked(dir, in.Mode, in.Umask)
-			defer fs.committers.nameChanges.Add(1)
+			defer o.committers.nameChanges.Add(1)
 			err := caller(&in.InHeader).Do(func() (err error) {
 				fd, err = unix.Openat(dir, name, flags|unix.O_RDWR|unix.O_CLOEXEC, mode)
 				return err
 			})
 			if err == nil {
-				n, err = fs.enterDescriptor(fd, link{parent, name}, &out.EntryOut)
+				n, err = o.tree.enterDescriptor(fd, link{parent, name}, &out.EntryOut)
 			}
 			return err
 		})
@@ -106,18 +106,17 @@ func (fs *fileSystem) createFile(in *fuse.CreateIn, name string, flags int, out 
 		return err
 	}
 	if err == nil {
-		if err = fs.openHandle(n, fd, caller(&in.InHeader), unix.O_RDWR, &out.OpenOut); err != nil {
-			defer fs.forget(n, 1)
+		if err = o.opener.open(n, fd, &in.InHeader, in.Flags, true, &out.OpenOut); err != nil {
+			defer o.files.forget(n, 1)
 		}
-		fs.numberHandle(in.Flags, in.Uid, &out.OpenOut)
 	}
 	if n != nil && !named { // its stand-in name has served to find its directory's hints
-		fs.nodes.unlink(n, link{parent, name}, fd)
+		o.nodes.unlink(n, link{parent, name}, fd)
 		return err
 	}
 	backing.Close(fd)
 	if err != nil && named {
-		_ = fs.remove(link{parent, name}, 0) // a failed open creates nothing
+		_ = o.remove(link{parent, name}, 0) // a failed open creates nothing
 	}
 	return err
 }

@@ -9,37 +9,43 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 )
 
-// The handle of a directory is a descriptor of the backing one.
-
-func (fs *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	return status(fs.with(fs.nodes.get(in.NodeId), func(fd int) error {
+func (o *nameOps) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	n := o.nodes.get(in.NodeId)
+	return status(o.tree.with(n, func(fd int) error {
 		dir, err := backing.Reopen(fd, unix.O_RDONLY|unix.O_DIRECTORY)
-		out.Fh = uint64(dir)
+		if err == nil {
+			out.Fh = o.handles.add(handle{node: n, dir: dir})
+		}
 		return err
 	}))
 }
 
-func (fs *fileSystem) ReleaseDir(in *fuse.ReleaseIn) { backing.Close(int(in.Fh)) }
+func (o *nameOps) ReleaseDir(in *fuse.ReleaseIn) {
+	if h, found := o.handles.remove(in.Fh); found {
+		backing.Close(h.dir)
+	}
+}
 
-func (fs *fileSystem) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return status(fs.syncDirectory(in.Pid, fs.nodes.get(in.NodeId), int(in.Fh)))
+func (o *nameOps) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return status(o.committers.syncDirectory(in.Pid, o.nodes.get(in.NodeId), o.handles.get(in.Fh).dir))
 }
 
 // ReadDir passes the backing directory's offsets on, so it keeps no state.
-func (fs *fileSystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	if _, err := unix.Seek(int(in.Fh), int64(in.Offset), io.SeekStart); err != nil {
+func (o *nameOps) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	dir := o.handles.get(in.Fh).dir
+	if _, err := unix.Seek(dir, int64(in.Offset), io.SeekStart); err != nil {
 		return status(err)
 	}
 	buf := make([]byte, in.Size)
-	n, err := unix.Getdents(int(in.Fh), buf)
+	n, err := unix.Getdents(dir, buf)
 	if err != nil {
 		return status(err)
 	}
-	device := fs.nodes.get(in.NodeId).identity.Device
+	device := o.nodes.get(in.NodeId).identity.Device
 	for buf = buf[:n]; len(buf) > 0; {
 		var entry fuse.DirEntry
 		buf = buf[entry.Parse(buf):]
-		entry.Ino = fs.inodeNumber(backing.Inode{Device: device, Number: entry.Ino})
+		entry.Ino = o.nodes.inodeNumber(backing.Inode{Device: device, Number: entry.Ino})
 		if !out.AddDirEntry(entry) {
 			break
 		}

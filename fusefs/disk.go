@@ -1,14 +1,13 @@
 package fusefs
 
 import (
+	"context"
 	"os"
-	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
-	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 // This file lets a file's pages on the disk cache outlast the file's time in the pool.
@@ -39,24 +38,13 @@ func (f *file) suspendOnDisk() {
 	}
 }
 
-// pruneDisk frees, in the background, the room of files that were changed or
-// deleted while nothing was mounted. stop must come before fs.close.
-func (fs *fileSystem) pruneDisk() (stop func()) {
-	var (
-		pruning crash.Group
-		stopped atomic.Bool
-	)
-	pruning.Go(func() {
-		fs.pool.PruneDisk(func(path string, version cache.Version) bool { return stopped.Load() || fs.hasVersion(path, version) })
-	})
-	return func() {
-		stopped.Store(true)
-		pruning.Wait()
-	}
+// pruneDisk frees the room of files that were changed or deleted while nothing was mounted.
+func (c *fileCache) pruneDisk(ctx context.Context) {
+	c.pool.PruneDisk(func(path string, version cache.Version) bool { return ctx.Err() != nil || c.hasVersion(path, version) })
 }
 
-func (fs *fileSystem) hasVersion(path string, version cache.Version) bool {
-	fd, err := backing.Locate(fs.root, path)
+func (c *fileCache) hasVersion(path string, version cache.Version) bool {
+	fd, err := backing.Locate(c.tree.root, path)
 	if err != nil {
 		return false
 	}

@@ -2,12 +2,10 @@ package fusefs
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync"
-	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -19,7 +17,8 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/pagesize"
-	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/mount/warm"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
@@ -28,38 +27,36 @@ import (
 // attributes. It matters only for changes made behind the mount.
 const kernelCacheTime = time.Second
 
-// fileSystem answers the kernel. What it lacks gets ENOSYS, on which the kernel
-// stops asking and does the work itself.
+// fileSystem puts the parts together, and answers the kernel with their methods.
 type fileSystem struct {
-	fuse.RawFileSystem
-	log       *slog.Logger
-	root      int    // the backing directory, opened before it may be covered
-	device    uint64 // the mount's own
-	conn      *loop.Conn
-	pool      *cache.Pool
-	clients   *clients.Server
-	sampler   *sample.Sampler
-	trace     *trace.Writer // nil unless asked for
-	responder control.Responder
-	remarks   remarks
-	viewing   sync.Mutex // held while a thread has a viewer's ids; it comes before all other locks
-	hints     hints.Manager
-	sizing    sizing
-	latency   latencies
+	*nameOps
+	*attrOps
+	*xattrOps
+	*fileOps
+	unsupported
 
-	handlesIssued atomic.Uint64
+	log      *slog.Logger
+	root     int
+	conn     *connection
+	nodes    *nodeTable
+	tree     *tree
+	handles  *handleTable
+	files    *fileCache
+	clients  *clients.Server
+	operator *operator
 
-	names      sync.RWMutex
-	nodes      nodeTable
-	committers committers
-
-	// running is shared by whoever uses the pool on behalf of no request.
-	running sync.RWMutex
-	closed  bool
 	// unflushed is set if the last sync of the mount has failed.
 	unflushed bool
+}
 
-	warnBuffered, warnPassthrough sync.Once
+// unsupported answers all else with ENOSYS, on which the kernel stops asking and
+// does the work itself.
+type unsupported struct{ fuse.RawFileSystem }
+
+// connection is the way to the kernel. It is filled in before the first request.
+type connection struct {
+	*loop.Conn
+	device uint64 // the mount's own
 }
 
 func newFileSystem(dir, mountpoint string, o Options) (*fileSystem, error) {
@@ -67,7 +64,7 @@ func newFileSystem(dir, mountpoint string, o Options) (*fileSystem, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", dir, err)
 	}
-	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), log: o.Log, root: root}
+	fs := &fileSystem{unsupported: unsupported{fuse.NewDefaultRawFileSystem()}, log: o.Log, root: root, conn: new(connection)}
 	if err := fs.init(dir, mountpoint, o); err != nil {
 		return nil, errors.Join(err, fs.close())
 	}
@@ -88,7 +85,8 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	if err != nil {
 		return fmt.Errorf("stat %s: %w", dir, err)
 	}
-	fs.nodes.init(identity)
+	fs.nodes, fs.handles = newNodeTable(identity), newHandleTable()
+	fs.tree = &tree{root: fs.root, nodes: fs.nodes}
 	// A small cache is better off with many small pages.
 	const fewestPages = 256
 	if o.DetectPageSize {
@@ -97,22 +95,56 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 		}
 	}
 	o.Cache.Disk.Owner = diskOwner(dir)
-	if fs.pool, err = cache.New(o.Cache); err != nil {
+	pool, err := cache.New(o.Cache)
+	if err != nil {
 		return err
 	}
-	stats := fs.pool.Stats()
-	fs.sizing.governor.Max = stats.CacheSize
-	fs.sampler = sample.NewSampler(stats.PageSize, stats.Frames)
-	if err := fs.hints.Start(fs.pool, fs.log, o.ConfigFile, dir, mountpoint); err != nil {
+	stats := pool.Stats()
+	files := &fileCache{
+		log: fs.log, conn: fs.conn, nodes: fs.nodes, tree: fs.tree, pool: pool,
+		hints: new(hints.Manager), sampler: sample.NewSampler(stats.PageSize, stats.Frames), background: new(background),
+	}
+	fs.files = files
+	if err := files.hints.Start(pool, fs.log, o.ConfigFile, dir, mountpoint); err != nil {
 		return err
 	}
 	if o.TraceFile != "" {
-		if fs.trace, err = trace.Create(o.TraceFile, fs.log); err != nil {
+		if files.trace, err = trace.Create(o.TraceFile, fs.log); err != nil {
 			return err
 		}
 	}
-	fs.clients, err = clients.Start(clients.Config{Pool: fs.pool, Users: o.Clients, KeepAll: fs.trace != nil, Log: fs.log})
-	return err
+	if fs.clients, err = clients.Start(clients.Config{Pool: pool, Users: o.Clients, KeepAll: files.trace != nil, Log: fs.log}); err != nil {
+		return err
+	}
+	fs.fileOps = &fileOps{conn: fs.conn, nodes: fs.nodes, tree: fs.tree, handles: fs.handles, files: files, clients: fs.clients}
+	fs.operator = &operator{
+		conn: fs.conn, nodes: fs.nodes, tree: fs.tree, files: files, clients: fs.clients, latency: &fs.fileOps.latency,
+		sizer: &sizer{log: fs.log, pool: pool, sampler: files.sampler},
+	}
+	fs.operator.sizer.setBounds(o.MinCacheSize-o.MinCacheSize%int64(stats.PageSize), stats.CacheSize)
+	fs.nameOps = &nameOps{nodes: fs.nodes, tree: fs.tree, handles: fs.handles, files: files, opener: fs.fileOps}
+	fs.attrOps = &attrOps{nodes: fs.nodes, tree: fs.tree, files: files}
+	fs.xattrOps = &xattrOps{nodes: fs.nodes, tree: fs.tree, files: files, hints: files.hints, operator: fs.operator}
+	return nil
+}
+
+// startTasks starts what runs for as long as the mount. stop must come before close.
+func (fs *fileSystem) startTasks(dir string, o Options) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var tasks crash.Group
+	tasks.Go(func() { fs.files.pruneDisk(ctx) })
+	if o.MinCacheSize != 0 {
+		tasks.Go(func() { fs.operator.sizer.followMemory(ctx) })
+	}
+	stopWarming := func() {}
+	if o.StateDir != "" {
+		stopWarming = warm.Start(warmCache{fs.files.pool, fs.files}, o.StateDir, dir, fs.log).Stop
+	}
+	return func() {
+		cancel()
+		tasks.Wait()
+		stopWarming()
+	}
 }
 
 // close frees everything without writing. No request may be running.
@@ -120,34 +152,23 @@ func (fs *fileSystem) close() (err error) {
 	if fs.clients != nil {
 		fs.clients.Close()
 	}
-	fs.hints.Stop()
-	fs.running.Lock()
-	defer fs.running.Unlock()
-	fs.closed = true
-	for _, f := range fs.nodes.allFiles() {
-		f.suspendOnDisk()
-		f.cached.Remove(true)
-		f.store.Abandon()
-	}
-	fs.nodes.close()
-	if fs.pool != nil {
-		if fs.unflushed { // the disk cache may have bytes that the volume has lost
-			fs.pool.PruneDisk(func(string, cache.Version) bool { return false })
-		}
-		fs.pool.Close()
-	}
-	if fs.trace != nil {
-		err = fs.trace.Close()
+	if fs.files != nil {
+		err = fs.files.close(fs.unflushed)
 	}
 	backing.Close(fs.root)
 	return err
 }
 
-func (fs *fileSystem) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	var st syscall.Statfs_t
-	err := fs.with(fs.nodes.get(in.NodeId), func(fd int) error { return syscall.Fstatfs(fd, &st) })
-	out.FromStatfsT(&st)
-	return status(err)
+func (fs *fileSystem) Knows(id uint64, asOpenFile bool) bool {
+	n := fs.nodes.get(id)
+	return n != nil && (!asOpenFile || n.file.Load() != nil)
+}
+
+// Finished is told that a request will never be repeated.
+func (fs *fileSystem) Finished(uint64) {}
+
+func caller(in *fuse.InHeader) backing.User {
+	return backing.User{UID: in.Uid, GID: in.Gid, Thread: in.Pid}
 }
 
 func status(err error) fuse.Status {

@@ -91,7 +91,7 @@ func startKernel(t *testing.T, choices []byte) *kernel {
 	t.Cleanup(func() {
 		must(k.socket.Close())
 		<-fs.conn.Done()
-		_ = fs.syncAll() // may meet the filesystem's limit for a file's size
+		_ = fs.files.syncAll() // may meet the filesystem's limit for a file's size
 		must(fs.close())
 		fs.conn.Close()
 	})

@@ -1,7 +1,10 @@
 package fusefs
 
 import (
+	"strings"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
@@ -9,25 +12,25 @@ import (
 )
 
 // hintsMoved is called without locks after a node gained, lost or changed a name.
-func (fs *fileSystem) hintsMoved(n *node) {
-	if fs.nodes.standing(n).named {
-		fs.hints.Refresh(hintNode{fs, n})
+func (c *fileCache) hintsMoved(n *node) {
+	if c.nodes.references(n).named {
+		c.hints.Refresh(hintNode{c, n})
 	} else {
-		fs.hints.CancelWanted(hintNode{fs, n})
+		c.hints.CancelWanted(hintNode{c, n})
 	}
 }
 
 // hintNode is a node as a [hints.Node].
 type hintNode struct {
-	fs   *fileSystem
-	node *node
+	files *fileCache
+	node  *node
 }
 
 func (h hintNode) Lock()                      { h.node.mu.Lock() }
 func (h hintNode) Unlock()                    { h.node.mu.Unlock() }
 func (h hintNode) Kept() *hints.Kept          { return &h.node.hints }
 func (h hintNode) Identity() backing.Identity { return h.node.identity }
-func (h hintNode) Retain(kept bool)           { h.fs.nodes.keep(h.node, kept) }
+func (h hintNode) Retain(kept bool)           { h.files.nodes.keep(h.node, kept) }
 
 func (h hintNode) File() *hints.File {
 	if f := h.node.file.Load(); f != nil {
@@ -37,60 +40,68 @@ func (h hintNode) File() *hints.File {
 }
 
 func (h hintNode) WithFile(use func(*hints.File) error) error {
-	f, err := h.fs.acquire(h.node, false)
-	if err != nil {
-		return err
-	}
-	defer h.fs.release(f)
-	return use(f.hints)
+	return h.files.use(h.node, func(f *file) error { return use(f.hints) })
 }
 
-func (h hintNode) Path() string {
-	if paths := h.fs.nodes.paths(h.node); len(paths) > 0 {
-		return paths[0]
-	}
-	return ""
-}
+func (h hintNode) Path() string { return h.files.nodes.path(h.node) }
 
 func (h hintNode) Ancestors() (dirs []hints.Node) {
-	for _, dir := range h.fs.nodes.ancestors(h.node) {
-		dirs = append(dirs, hintNode{h.fs, dir})
+	for _, dir := range h.files.nodes.ancestors(h.node) {
+		dirs = append(dirs, hintNode{h.files, dir})
 	}
 	return dirs
 }
 
 func (h hintNode) FilesWithin() (files []*hints.File) {
-	for _, f := range h.fs.nodes.filesWithin(h.node) {
+	for _, f := range h.files.nodes.filesWithin(h.node) {
 		files = append(files, f.hints)
 	}
 	return files
 }
 
 func (h hintNode) Lookup(name string) (hints.Node, error) {
-	child, err := h.fs.lookup(link{h.node, name}, nil)
-	return hintNode{h.fs, child}, err
+	child, err := h.files.tree.lookup(link{h.node, name}, nil)
+	return hintNode{h.files, child}, err
 }
 
 func (h hintNode) Hold() (hints.Node, error) {
-	held, err := h.fs.nodes.hold(h.node.identity, link{})
-	return hintNode{h.fs, held}, err
+	held, err := h.files.nodes.hold(h.node.identity, link{})
+	return hintNode{h.files, held}, err
 }
 
 func (h hintNode) Forget() {
 	crash.End(recover())
-	h.fs.forget(h.node, 1)
+	h.files.forget(h.node, 1)
 }
 
 func (h hintNode) Stat() (size uint64, links uint32, err error) {
 	var attr fuse.Attr
-	err = h.fs.with(h.node, func(fd int) error { return h.fs.describe(h.node, fd, &attr) })
+	err = h.files.tree.with(h.node, func(fd int) error { return h.files.tree.describe(h.node, fd, &attr) })
 	return attr.Size, attr.Nlink, err
 }
 
 func (h hintNode) WithBackingPath(read func(path string) error) error {
-	return h.fs.with(h.node, func(fd int) error { return read(backing.Path(fd)) })
+	return h.files.tree.with(h.node, func(fd int) error { return read(backing.Path(fd)) })
 }
 
 func (h hintNode) ChangeXattr(user backing.User, name string, change func(path string) error) error {
-	return h.fs.changeXattr(user, h.node, name, change)
+	return h.files.changeXattr(user, h.node, name, change)
+}
+
+// changeXattr gives op a path of the node's backing inode.
+func (c *fileCache) changeXattr(user backing.User, n *node, name string, op func(path string) error) error {
+	return c.tree.with(n, func(fd int) error {
+		// The kernel leaves these to the filesystem, which may keep a kind of ACL in them.
+		if strings.HasPrefix(name, "system.") && name != accessACL && name != defaultACL && user.UID != 0 {
+			var st unix.Stat_t
+			if err := unix.Fstat(fd, &st); err != nil || st.Uid != user.UID {
+				return unix.EPERM
+			}
+		}
+		return c.retryWhenFull(func() error {
+			return n.change(fd, backing.Metadata, func() error {
+				return user.Do(func() error { return op(backing.Path(fd)) })
+			})
+		})
+	})
 }

@@ -12,16 +12,16 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
-func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.Status) {
-	defer fs.latency.caller.Read.Since(latency.Now())
-	f := fs.opened(in.NodeId)
-	fs.clients.Drain()
+func (o *fileOps) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.Status) {
+	defer o.latency.Read.Since(latency.Now())
+	f := o.files.opened(in.NodeId)
+	o.clients.Drain()
 	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // only the kernel's own reads have none
 		if in.Flags&unix.O_ACCMODE == unix.O_RDWR {
 			f.store.NoteWriter(caller(&in.InHeader))
 		}
-		fs.beginKernelRead(f, in.Pid)
-		defer fs.endKernelRead(f, hint.Span{Start: int64(in.Offset), End: int64(in.Offset) + int64(in.Size)})
+		f.kernel.BeginRead(in.Pid)
+		defer f.kernel.EndRead(hint.Span{Start: int64(in.Offset), End: int64(in.Offset) + int64(in.Size)})
 	}
 	r.Stream = in.Pid
 	chunks, err := f.cached.Read(r, int64(in.Offset), int(in.Size))
@@ -29,27 +29,27 @@ func (fs *fileSystem) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, f
 	for _, chunk := range chunks {
 		n += len(chunk)
 	}
-	fs.record(f, in.Pid, in.Offset, n, false)
+	o.files.record(f, in.Pid, in.Offset, n, false)
 	return chunks, status(err)
 }
 
-func (fs *fileSystem) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse.Status {
-	defer fs.latency.caller.Write.Since(latency.Now())
-	f, off, n := fs.opened(in.NodeId), int64(in.Offset), int64(len(data))
+func (o *fileOps) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse.Status {
+	defer o.latency.Write.Since(latency.Now())
+	f, off, n := o.files.opened(in.NodeId), int64(in.Offset), int64(len(data))
 	r.Stream = in.Pid
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
-		return status(fs.writeMapped(r, f, data, off))
+		return status(o.writeMapped(r, f, data, off))
 	}
 	writer, reserved := caller(&in.InHeader), f.store.Reserved(off, n)
 	unprivileged := in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0
 	if in.Flags&unix.O_DSYNC != 0 || !reserved || f.mayHavePrivileges(unprivileged) {
 		r.BeforeWait()
 	}
-	if err := fs.dropPrivileges(f, writer, unprivileged); err != nil {
+	if err := f.dropPrivileges(writer, unprivileged); err != nil {
 		return status(err)
 	}
 	if !reserved {
-		if err := fs.reserve(f, writer, off, n); err != nil {
+		if err := o.reserve(f, writer, off, n); err != nil {
 			return status(err)
 		}
 	}
@@ -57,18 +57,18 @@ func (fs *fileSystem) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) 
 	err := f.cached.Write(r, data, off)
 	if isFull(err) { // write-back has needed blocks
 		r.BeforeWait()
-		err = fs.retryWhenFull(func() error { return f.cached.Write(r, data, off) })
+		err = o.files.retryWhenFull(func() error { return f.cached.Write(r, data, off) })
 	}
 	// The kernel drops its copy before it sends a write, so a mapping may have
 	// fetched the old bytes again since.
-	if f.inKernelCache.Load() {
+	if f.kernel.HasPages() {
 		r.BeforeWait()
-		fs.conn.InvalidatePages(in.NodeId, off, n)
+		o.conn.InvalidatePages(in.NodeId, off, n)
 	}
 	if err != nil {
 		return status(err)
 	}
-	fs.record(f, in.Pid, in.Offset, len(data), true)
+	o.files.record(f, in.Pid, in.Offset, len(data), true)
 	// No FSYNC follows a synchronous write. O_SYNC includes the bit of O_DSYNC.
 	if in.Flags&unix.O_DSYNC != 0 {
 		err = f.cached.SyncRange(off, n, in.Flags&unix.O_SYNC != unix.O_SYNC)
@@ -77,8 +77,8 @@ func (fs *fileSystem) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) 
 }
 
 // reserve succeeds where there is no fallocate: the pool then writes through.
-func (fs *fileSystem) reserve(f *file, writer backing.User, off, n int64) error {
-	err := fs.retryWhenFull(func() error { return f.store.ReserveAs(writer, off, n) })
+func (o *fileOps) reserve(f *file, writer backing.User, off, n int64) error {
+	err := o.files.retryWhenFull(func() error { return f.store.ReserveAs(writer, off, n) })
 	if errors.Is(err, errors.ErrUnsupported) {
 		return nil
 	}
@@ -88,10 +88,10 @@ func (fs *fileSystem) reserve(f *file, writer backing.User, off, n int64) error 
 // writeMapped takes pages that the kernel writes back. It counts them as clean
 // whatever the answer, so a lack of blocks must not refuse them. As on ext4, they
 // leave setuid alone.
-func (fs *fileSystem) writeMapped(r *cache.Request, f *file, data []byte, off int64) error {
+func (o *fileOps) writeMapped(r *cache.Request, f *file, data []byte, off int64) error {
 	if n := int64(len(data)); !f.store.Reserved(off, n) {
 		r.BeforeWait()
-		if fs.reserve(f, f.store.Writer(), off, n) != nil {
+		if o.reserve(f, f.store.Writer(), off, n) != nil {
 			f.store.Overcommit(off, n)
 		}
 	}
@@ -99,56 +99,46 @@ func (fs *fileSystem) writeMapped(r *cache.Request, f *file, data []byte, off in
 	if err := f.cached.WriteMapped(r, data, off); err != nil {
 		return err
 	}
-	fs.record(f, r.Stream, uint64(off), len(data), true)
+	o.files.record(f, r.Stream, uint64(off), len(data), true)
 	return nil
 }
 
-func (fs *fileSystem) record(f *file, pid uint32, off uint64, n int, write bool) {
-	if n == 0 {
-		return
-	}
-	fs.sampler.Record(f.id, pid, int64(off), int64(n), write)
-	if fs.trace != nil {
-		fs.trace.Record(pid, write, f.String(), int64(off), int64(n))
-	}
-}
-
-func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	defer fs.latency.caller.Sync.Since(latency.Now())
+func (o *fileOps) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	defer o.latency.Sync.Since(latency.Now())
 	const dataOnly = 1
-	f := fs.opened(in.NodeId)
-	if f.askedByDaemon(in.Pid) { // the kernel has done its part, and earlier errors are for the users
+	f := o.files.opened(in.NodeId)
+	if f.kernel.AskedByDaemon(in.Pid) { // the kernel has done its part, and earlier errors are for the users
 		return fuse.OK
 	}
 	err := f.cached.Sync(in.FsyncFlags&dataOnly != 0)
 	if err != nil && f.cached.Counters().DirtyPages > 0 {
 		// The failure has made pages dirty again, whose writer may have closed the file.
-		if _, openErr := fs.acquire(f.node, true); openErr == nil {
-			fs.release(f)
+		if _, openErr := o.files.acquire(f.node, true); openErr == nil {
+			o.files.release(f)
 		}
 	}
 	return status(err)
 }
 
-func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+func (o *fileOps) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	// Acquiring brings the cache up to date with the writes of a passthrough handle.
-	f, err := fs.acquire(fs.nodes.get(in.NodeId), true)
+	f, err := o.files.acquire(o.nodes.get(in.NodeId), true)
 	if err != nil {
 		return status(err)
 	}
-	defer fs.release(f)
+	defer o.files.release(f)
 	user := caller(&in.InHeader)
-	if err := fs.dropPrivileges(f, user, in.Uid != 0); err != nil {
+	if err := f.dropPrivileges(user, in.Uid != 0); err != nil {
 		return status(err)
 	}
-	return status(fs.retryWhenFull(func() error {
+	return status(o.files.retryWhenFull(func() error {
 		return user.Do(func() error { return f.cached.Allocate(in.Mode, int64(in.Offset), int64(in.Length)) })
 	}))
 }
 
 // Lseek is asked only for SEEK_DATA and SEEK_HOLE.
-func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	f := fs.opened(in.NodeId)
+func (o *fileOps) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	f := o.files.opened(in.NodeId)
 	// A mapping may have filled any hole without our knowing, so report none.
 	if size := uint64(f.cached.Size()); f.mayHideStores() && f.passthrough.Load() == 0 && in.Offset < size {
 		if out.Offset = in.Offset; in.Whence == unix.SEEK_HOLE {

@@ -5,24 +5,12 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
-	"github.com/dbcachefs/dbcachefs/internal/report"
 )
-
-// latencies are the times of the kernel's requests, and of the daemon's own to the volume.
-type latencies struct{ caller, volume latency.Operations }
-
-func (l *latencies) report() report.Latency {
-	return report.Latency{Caller: l.caller.Report(), Volume: l.volume.Report()}
-}
 
 // timedStore times what the pool asks of a backing file.
 type timedStore struct {
 	*backing.File
 	times *latency.Operations
-}
-
-func (fs *fileSystem) timed(store *backing.File) timedStore {
-	return timedStore{store, &fs.latency.volume}
 }
 
 func (s timedStore) ReadAt(bufs [][]byte, off int64) (int, error) {

@@ -1,8 +1,8 @@
 package fusefs
 
 import (
-	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -34,6 +34,7 @@ type node struct {
 	kept     bool   // has hints that exist only in memory
 }
 
+// link is a name in a directory.
 type link struct {
 	parent *node
 	name   string
@@ -49,17 +50,17 @@ type nodeTable struct {
 	byID      map[uint64]*node
 	byInode   map[backing.Inode]*node
 	files     map[*file]struct{}
-	sweepAt   int // the number of files at which to look for empty ones
 	orphanFDs int
 	toClose   []int // descriptors to close after unlocking: that may delete a large file
 }
 
-func (t *nodeTable) init(root backing.Identity) {
-	t.root = &node{id: fuse.FUSE_ROOT_ID, identity: root, orphanFD: -1, lookups: 1 << 62}
-	t.issued = t.root.id
-	t.byID = map[uint64]*node{t.root.id: t.root, loop.RootAlias: t.root}
-	t.byInode = map[backing.Inode]*node{root.Inode: t.root}
-	t.files = map[*file]struct{}{}
+func newNodeTable(identity backing.Identity) *nodeTable {
+	root := &node{id: fuse.FUSE_ROOT_ID, identity: identity, orphanFD: -1, lookups: 1 << 62}
+	return &nodeTable{
+		root: root, issued: root.id, files: map[*file]struct{}{},
+		byID:    map[uint64]*node{root.id: root, loop.RootAlias: root},
+		byInode: map[backing.Inode]*node{identity.Inode: root},
+	}
 }
 
 func (t *nodeTable) close() {
@@ -97,11 +98,6 @@ func (t *nodeTable) get(id uint64) *node {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	return t.byID[id]
-}
-
-func (fs *fileSystem) Knows(id uint64, asOpenFile bool) bool {
-	n := fs.nodes.get(id)
-	return n != nil && (!asOpenFile || n.file.Load() != nil)
 }
 
 // find returns nil for a file that has no node.
@@ -218,15 +214,6 @@ func (t *nodeTable) collect(n *node) {
 	t.dropLinks(n, func(link) bool { return true })
 }
 
-// standing is what speaks for keeping a node.
-type standing struct{ held, named, kept bool }
-
-func (t *nodeTable) standing(n *node) standing {
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	return standing{held: n.lookups > 0, named: len(n.links) > 0, kept: n.kept}
-}
-
 func (t *nodeTable) hasOrphanFDs() bool {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
@@ -254,26 +241,106 @@ func (t *nodeTable) detach(f *file) {
 	t.collect(f.node)
 }
 
-func (t *nodeTable) allFiles() []*file {
+// allFiles includes those that have no name left.
+func (t *nodeTable) allFiles() []*file { return t.filesWithin(t.root) }
+
+// filesWithin lists the cached files at or below a directory.
+func (t *nodeTable) filesWithin(dir *node) (files []*file) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	return slices.Collect(maps.Keys(t.files))
-}
-
-// sweepDue is true each time that the files have grown by a half.
-func (t *nodeTable) sweepDue() bool {
-	const fewest = 1024 // so that small databases keep the counters of every file
-	t.mu.Lock()
-	defer t.unlock()
-	if len(t.files) < max(fewest, t.sweepAt) {
-		return false
+	for f := range t.files {
+		if dir == t.root || f.node.isWithin(dir) {
+			files = append(files, f)
+		}
 	}
-	t.sweepAt = 2 * len(t.files) // until swept
-	return true
+	return files
 }
 
-func (t *nodeTable) swept() {
-	t.mu.Lock()
-	defer t.unlock()
-	t.sweepAt = len(t.files) + len(t.files)/2
+func (t *nodeTable) fileCount() int {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return len(t.files)
+}
+
+// paths lists where below the root a node should be found.
+func (t *nodeTable) paths(n *node) []string {
+	if n == t.root {
+		return []string{"."}
+	}
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	var paths []string
+	for _, l := range n.links {
+		names := []string{l.name}
+		for len(l.parent.links) > 0 {
+			l = l.parent.links[0]
+			names = append(names, l.name)
+		}
+		if l.parent == t.root {
+			slices.Reverse(names)
+			paths = append(paths, strings.Join(names, "/"))
+		}
+	}
+	return paths
+}
+
+// ancestors lists the directories above a node's latest name, nearest first.
+func (t *nodeTable) ancestors(n *node) (dirs []*node) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	for len(n.links) > 0 {
+		n = n.links[0].parent
+		dirs = append(dirs, n)
+	}
+	return dirs
+}
+
+func (t *nodeTable) dupOrphanFD(n *node) (int, error) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if n.orphanFD < 0 {
+		return -1, unix.ESTALE
+	}
+	return backing.Dup(n.orphanFD)
+}
+
+// path is the first of paths, or "".
+func (t *nodeTable) path(n *node) string {
+	if paths := t.paths(n); len(paths) > 0 {
+		return paths[0]
+	}
+	return ""
+}
+
+// references says what still leads to a node.
+type references struct {
+	held  bool // the kernel or the daemon itself
+	named bool
+	hints bool // that exist only in memory
+}
+
+func (t *nodeTable) references(n *node) references {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return references{held: n.lookups > 0, named: len(n.links) > 0, hints: n.kept}
+}
+
+// inodeNumber keeps files of other filesystems below the root apart from the
+// root's own, since all show the mount's device.
+func (t *nodeTable) inodeNumber(inode backing.Inode) uint64 {
+	if inode.Device == t.root.identity.Device {
+		return inode.Number
+	}
+	return inode.Number ^ inode.Device*0x9e3779b97f4a7c15>>40<<40
+}
+
+// change runs an operation that alters a node's inode, so that the cache does not
+// take it for a change made behind the mount.
+func (n *node) change(fd int, kind backing.Change, op func() error) error {
+	if n != nil {
+		if f := n.file.Load(); f != nil {
+			return f.store.Change(fd, kind, op)
+		}
+	}
+	return op()
 }

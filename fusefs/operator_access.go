@@ -1,15 +1,10 @@
 package fusefs
 
 import (
-	"fmt"
 	"os"
 	"path"
 	"runtime"
-	"strconv"
-	"strings"
-	"unsafe"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
@@ -28,8 +23,8 @@ func everything(string) bool { return true }
 // asViewer calls look with what the caller may see. An operator sees all. For
 // anyone else look runs on a thread with the caller's ids, so that the backing
 // filesystem judges, with its ACLs. Only root can do that.
-func (fs *fileSystem) asViewer(caller fuse.Caller, look func(visibility)) error {
-	if isOperator(caller.Uid) {
+func (o *operator) asViewer(caller backing.User, look func(visibility)) error {
+	if isOperator(caller.UID) {
 		look(everything)
 		return nil
 	}
@@ -37,17 +32,17 @@ func (fs *fileSystem) asViewer(caller fuse.Caller, look func(visibility)) error 
 		return unix.EPERM
 	}
 	// One at a time, so that users cannot keep many threads busy.
-	fs.viewing.Lock()
-	defer fs.viewing.Unlock()
+	o.viewing.Lock()
+	defer o.viewing.Unlock()
 	return onThreadOf(caller, func() {
-		v := viewer{root: fs.root, uid: caller.Uid, listable: map[string]bool{}}
+		v := viewer{root: o.tree.root, uid: caller.UID, listable: map[string]bool{}}
 		look(v.maySee)
 	})
 }
 
 // onThreadOf runs f on a thread that has the caller's access to files, and ends with f.
-func onThreadOf(caller fuse.Caller, f func()) error {
-	groups, result := groupsOf(caller), make(chan error)
+func onThreadOf(caller backing.User, f func()) error {
+	groups, result := caller.Groups(), make(chan error)
 	go func() {
 		defer crash.Guard()
 		runtime.LockOSThread()
@@ -56,13 +51,12 @@ func onThreadOf(caller fuse.Caller, f func()) error {
 			result <- onThreadOf(caller, f)
 			return
 		}
-		// The wrapper of setgroups may change every thread.
-		_, _, errno := unix.RawSyscall(unix.SYS_SETGROUPS, uintptr(len(groups)), uintptr(unsafe.Pointer(unsafe.SliceData(groups))), 0)
+		err := unix.Setgroups(groups) // of this thread alone
 		// These two report no errors, but a second call returns what the first achieved.
-		_, _ = unix.Setfsgid(int(caller.Gid)), unix.Setfsuid(int(caller.Uid))
-		gid, _ := unix.SetfsgidRetGid(int(caller.Gid))
-		uid, _ := unix.SetfsuidRetUid(int(caller.Uid))
-		if errno != 0 || uint32(uid) != caller.Uid || uint32(gid) != caller.Gid {
+		_, _ = unix.Setfsgid(int(caller.GID)), unix.Setfsuid(int(caller.UID))
+		gid, _ := unix.SetfsgidRetGid(int(caller.GID))
+		uid, _ := unix.SetfsuidRetUid(int(caller.UID))
+		if err != nil || uint32(uid) != caller.UID || uint32(gid) != caller.GID {
 			result <- unix.EPERM
 			return
 		}
@@ -70,26 +64,6 @@ func onThreadOf(caller fuse.Caller, f func()) error {
 		result <- nil
 	}()
 	return <-result
-}
-
-// groupsOf returns the supplementary groups of a thread that waits for its answer,
-// or none if the daemon cannot see that thread.
-func groupsOf(caller fuse.Caller) (groups []uint32) {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", caller.Pid))
-	var sameUser bool
-	for line := range strings.Lines(string(status)) {
-		switch name, values, _ := strings.Cut(line, ":"); name {
-		case "Uid": // the last is that for files
-			sameUser = strings.HasSuffix(values, fmt.Sprintf("\t%d\n", caller.Uid))
-		case "Groups":
-			for word := range strings.FieldsSeq(values) {
-				if gid, err := strconv.ParseUint(word, 10, 32); err == nil && sameUser {
-					groups = append(groups, uint32(gid))
-				}
-			}
-		}
-	}
-	return groups
 }
 
 // A viewer runs on a thread with a user's ids.

@@ -15,14 +15,14 @@ const handlesClosed = -1
 var nobody = backing.User{UID: 65534, GID: 65534}
 
 // setPassthrough is the only place that changes f.passthrough. It needs node.mu.
-func (fs *fileSystem) setPassthrough(f *file, id int32) {
+func (c *fileCache) setPassthrough(f *file, id int32) {
 	if old := f.passthrough.Swap(id); old > 0 {
-		fs.conn.ClosePassthrough(old)
+		c.conn.ClosePassthrough(old)
 	}
 }
 
 // startPassthrough decides for a file's first handle, and so for all others.
-func (fs *fileSystem) startPassthrough(f *file, opener backing.User) error {
+func (c *fileCache) startPassthrough(f *file, opener backing.User) error {
 	mayBeMapped := f.passthrough.Load() == handlesClosed
 	if !mayBeMapped && (f.cached.Hints().Mode != hint.Kernel || f.cached.Flush() != nil) {
 		return nil
@@ -37,17 +37,17 @@ func (fs *fileSystem) startPassthrough(f *file, opener backing.User) error {
 	}
 	var id int32
 	err := opener.Do(func() (err error) {
-		id, err = fs.conn.OpenPassthrough(f.store.Descriptor())
+		id, err = c.conn.OpenPassthrough(f.store.Descriptor())
 		return err
 	})
 	switch {
 	case err == nil:
-		fs.setPassthrough(f, id)
+		c.setPassthrough(f, id)
 	case mayBeMapped:
 		return err
 	default:
-		fs.warnPassthrough.Do(func() {
-			fs.log.Warn("cache=kernel acts as cache=off: it needs Linux 6.9, a daemon that is root, and a backing filesystem that is not stacked",
+		c.warnPassthrough.Do(func() {
+			c.log.Warn("cache=kernel acts as cache=off: it needs Linux 6.9, a daemon that is root, and a backing filesystem that is not stacked",
 				"error", err)
 		})
 	}
@@ -56,20 +56,16 @@ func (fs *fileSystem) startPassthrough(f *file, opener backing.User) error {
 
 // passthroughIsOver takes a descriptor of a file that is about to be acquired.
 func (f *file) passthroughIsOver(fd int) bool {
-	if f.passthrough.Load() != handlesClosed {
-		return false
-	}
-	open, _ := f.store.Access()
-	return !open && backing.Unused(fd)
+	return f.passthrough.Load() == handlesClosed && !f.isOpen() && backing.Unused(fd)
 }
 
 // endPassthrough takes an open file back into the pool. A store through a mapping
 // need not have moved its times, so no page is trusted.
-func (fs *fileSystem) endPassthrough(f *file) error {
+func (c *fileCache) endPassthrough(f *file) error {
 	if err := f.cached.Reset(f.store.Size); err != nil {
 		return err
 	}
-	fs.setPassthrough(f, 0)
-	fs.hints.LoadPins(f.hints)
+	c.setPassthrough(f, 0)
+	c.hints.LoadPins(f.hints)
 	return nil
 }

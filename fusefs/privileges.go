@@ -25,7 +25,7 @@ func (f *file) mayHavePrivileges(unprivilegedCaller bool) bool {
 
 // dropPrivileges comes before a change of content. The backing filesystem would
 // do it only at write-back, and not at all for a daemon that is root.
-func (fs *fileSystem) dropPrivileges(f *file, user backing.User, unprivilegedCaller bool) error {
+func (f *file) dropPrivileges(user backing.User, unprivilegedCaller bool) error {
 	if !f.mayHavePrivileges(unprivilegedCaller) {
 		return nil
 	}
@@ -46,7 +46,7 @@ func (fs *fileSystem) dropPrivileges(f *file, user backing.User, unprivilegedCal
 		}
 		return dropSetGID(fd, user, unprivilegedCaller)
 	})
-	fs.conn.InvalidateAttributes(f.node.id)
+	f.kernel.Conn.InvalidateAttributes(f.node.id)
 	if errors.Is(err, unix.EPERM) {
 		return nil
 	}
@@ -74,9 +74,6 @@ func (n *node) mayDropSetID(fd int, user backing.User) bool {
 		n.identity.Type == unix.S_IFDIR || setIDBits(st.Mode) == 0 && (st.Mode&unix.S_ISGID == 0 || user.InGroup(st.Gid)) {
 		return true
 	}
-	if f := n.file.Load(); f != nil {
-		_, writable := f.store.Access()
-		return writable
-	}
-	return false
+	f := n.file.Load()
+	return f != nil && f.isWritable()
 }

@@ -11,17 +11,17 @@ import (
 
 // This file moves and removes names.
 
-func (fs *fileSystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	gone := link{fs.nodes.get(in.NodeId), name}
-	err := fs.remove(gone, 0)
+func (o *nameOps) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	gone := link{o.nodes.get(in.NodeId), name}
+	err := o.remove(gone, 0)
 	if err == nil {
-		fs.syncCommit(in.Pid, gone)
+		o.committers.syncCommit(o.tree, in.Pid, gone)
 	}
 	return status(err)
 }
 
-func (fs *fileSystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return status(fs.remove(link{fs.nodes.get(in.NodeId), name}, unix.AT_REMOVEDIR))
+func (o *nameOps) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return status(o.remove(link{o.nodes.get(in.NodeId), name}, unix.AT_REMOVEDIR))
 }
 
 // place is a name with descriptors of its directory and of what it leads to.
@@ -31,9 +31,9 @@ type place struct {
 	node    *node // nil if there is no file, or it has no node
 }
 
-// open needs fs.names. Even after an error, the place must be closed.
-func (p *place) open(fs *fileSystem) (err error) {
-	if p.dir, err = fs.locateByName(p.parent); err != nil {
+// open needs t.names. Even after an error, the place must be closed.
+func (p *place) open(t *tree) (err error) {
+	if p.dir, err = t.locateByName(p.parent); err != nil {
 		return err
 	}
 	if p.fd, err = backing.Locate(p.dir, p.name); err != nil {
@@ -41,7 +41,7 @@ func (p *place) open(fs *fileSystem) (err error) {
 	}
 	identity, err := backing.Identify(p.fd)
 	if err == nil {
-		p.node = fs.nodes.find(identity)
+		p.node = t.nodes.find(identity)
 	}
 	return err
 }
@@ -58,51 +58,51 @@ func (p *place) close() {
 }
 
 // vacate notes that the name no longer leads to its file.
-func (p *place) vacate(fs *fileSystem) {
+func (p *place) vacate(nodes *nodeTable) {
 	if p.node != nil {
-		fs.nodes.unlink(p.node, p.link, p.fd)
+		nodes.unlink(p.node, p.link, p.fd)
 		p.fd = -1
 	}
 }
 
-func (fs *fileSystem) remove(name link, flags int) error {
+func (o *nameOps) remove(name link, flags int) error {
 	p := newPlace(name)
 	defer p.close()
-	fs.names.Lock()
-	err := p.open(fs)
+	o.tree.names.Lock()
+	err := p.open(o.tree)
 	if err == nil {
 		err = p.node.change(p.fd, backing.Metadata, func() error { return unix.Unlinkat(p.dir, p.name, flags) })
 	}
 	if err == nil {
-		p.vacate(fs)
+		p.vacate(o.nodes)
 	}
-	fs.committers.nameChanges.Add(1)
-	fs.names.Unlock()
+	o.committers.nameChanges.Add(1)
+	o.tree.names.Unlock()
 	if err == nil && p.node != nil {
-		fs.hintsMoved(p.node)
+		o.files.hintsMoved(p.node)
 	}
 	return err
 }
 
-func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
-	from := newPlace(link{fs.nodes.get(in.NodeId), oldName})
-	to := newPlace(link{fs.nodes.get(in.Newdir), newName})
+func (o *nameOps) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	from := newPlace(link{o.nodes.get(in.NodeId), oldName})
+	to := newPlace(link{o.nodes.get(in.Newdir), newName})
 	defer from.close()
 	defer to.close()
-	if err := fs.flushBeforeRename(from.link); err != nil {
+	if err := o.flushBeforeRename(from.link); err != nil {
 		return status(err)
 	}
-	err := fs.retryWhenFull(func() error {
+	err := o.files.retryWhenFull(func() error {
 		from.close()
 		to.close()
-		return fs.rename(caller(&in.InHeader), from, to, uint(in.Flags))
+		return o.rename(caller(&in.InHeader), from, to, uint(in.Flags))
 	})
 	if err != nil {
 		return status(err)
 	}
 	for _, n := range [...]*node{from.node, to.node} {
 		if n != nil {
-			fs.hintsMoved(n)
+			o.files.hintsMoved(n)
 		}
 	}
 	return fuse.OK
@@ -110,27 +110,26 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newN
 
 // flushBeforeRename spares programs that replace a file without fsync an empty
 // file after a crash, as ext4 does.
-func (fs *fileSystem) flushBeforeRename(name link) error {
-	n, err := fs.lookup(name, nil)
+func (o *nameOps) flushBeforeRename(name link) error {
+	n, err := o.tree.lookup(name, nil)
 	if err != nil {
 		return err
 	}
-	defer fs.forget(n, 1)
-	if f := n.file.Load(); f != nil && f.share() {
-		defer fs.release(f)
-		_ = f.cached.Flush() // the pages stay dirty, and the next fsync tells
+	defer o.files.forget(n, 1)
+	if f := n.file.Load(); f != nil {
+		o.files.flush(f)
 	}
 	return nil
 }
 
-func (fs *fileSystem) rename(user backing.User, from, to *place, flags uint) error {
-	fs.names.Lock()
-	defer fs.names.Unlock()
-	defer fs.committers.nameChanges.Add(1)
-	if err := from.open(fs); err != nil {
+func (o *nameOps) rename(user backing.User, from, to *place, flags uint) error {
+	o.tree.names.Lock()
+	defer o.tree.names.Unlock()
+	defer o.committers.nameChanges.Add(1)
+	if err := from.open(o.tree); err != nil {
 		return err
 	}
-	if err := to.open(fs); err != nil && (to.dir < 0 || !errors.Is(err, unix.ENOENT)) {
+	if err := to.open(o.tree); err != nil && (to.dir < 0 || !errors.Is(err, unix.ENOENT)) {
 		return err
 	}
 	err := from.node.change(from.fd, backing.Metadata, func() error {
@@ -142,12 +141,12 @@ func (fs *fileSystem) rename(user backing.User, from, to *place, flags uint) err
 		return err
 	}
 	if from.node != nil {
-		fs.nodes.move(from.node, from.link, to.link)
+		o.nodes.move(from.node, from.link, to.link)
 	}
 	if flags&unix.RENAME_EXCHANGE == 0 {
-		to.vacate(fs)
+		to.vacate(o.nodes)
 	} else if to.node != nil {
-		fs.nodes.move(to.node, to.link, from.link)
+		o.nodes.move(to.node, to.link, from.link)
 	}
 	return nil
 }

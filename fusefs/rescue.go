@@ -11,7 +11,7 @@ const logPatience = 2 * time.Second
 // rescue saves the dirty pages before a panic ends the daemon. It logs the stack
 // too, as a daemon's standard error may lead nowhere.
 func (fs *fileSystem) rescue(cause any, stack []byte) {
-	saved, err := fs.pool.Salvage()
+	saved, err := fs.files.pool.Salvage()
 	logged := make(chan struct{})
 	go func() {
 		defer close(logged)

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/kernelcache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
 	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
@@ -63,16 +64,12 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 		cancelRescue()
 		return nil, errors.Join(err, fs.close())
 	}
-	stopPruning := fs.pruneDisk()
-	stopFollowing := fs.followMemory(o.MinCacheSize)
-	stopKeeping := fs.keepWarm(dir, o.StateDir)
+	stopTasks := fs.startTasks(dir, o)
 	return &Server{fs: fs, mountpoint: mountpoint, finish: sync.OnceValue(func() error {
 		<-fs.conn.Done()
-		stopFollowing()
-		stopPruning()
-		stopKeeping()
+		stopTasks()
 		defer fs.conn.Close()
-		err := fs.syncAll()
+		err := fs.files.syncAll()
 		cancelRescue()
 		fs.unflushed = err != nil
 		return errors.Join(err, fs.close())
@@ -94,7 +91,7 @@ func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
 		}
 	}
 	unix.Umask(0)
-	fs.device = inodeAt(unix.AT_FDCWD, mountpoint).Device
+	fs.conn.device = kernelcache.InodeAt(unix.AT_FDCWD, mountpoint).Device
 	if err := fs.serve(fd, slices.Contains(options, "stock_loop")); err != nil {
 		return errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), attach.DetachLazily(mountpoint))
 	}
@@ -103,7 +100,7 @@ func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
 
 // serve takes over a descriptor of /dev/fuse.
 func (fs *fileSystem) serve(fd int, stockLoop bool) error {
-	fs.conn = loop.New(fd, fs.device, fs.log)
+	fs.conn.Conn = loop.New(fd, fs.conn.device, fs.log)
 	offered, err := fs.conn.Start(fs, fuse.MountOptions{
 		EnableAcl:                true,
 		DisableReadDirPlus:       true, // databases list directories without looking at each file
@@ -132,7 +129,7 @@ func (s *Server) Unmount() error {
 		return nil
 	default:
 	}
-	if err := s.fs.syncAll(); err != nil {
+	if err := s.fs.files.syncAll(); err != nil {
 		return err
 	}
 	return attach.Detach(s.mountpoint)
@@ -143,9 +140,9 @@ func (s *Server) Unmount() error {
 func (s *Server) Wait() error { return s.finish() }
 
 // Stats describes the mount.
-func (s *Server) Stats() report.Mount { return s.fs.mountStats() }
+func (s *Server) Stats() report.Mount { return s.fs.operator.mountStats() }
 
 // Files describes up to limit files, those with the most pages first.
 func (s *Server) Files(limit int) []report.File {
-	return s.fs.fileStats(s.fs.nodes.root, limit, everything)
+	return s.fs.operator.fileStats(s.fs.nodes.root, limit, everything)
 }

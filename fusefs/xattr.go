@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/xattr"
 )
@@ -22,23 +23,33 @@ const (
 	statsSlack = 1024
 )
 
-func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
-	n := fs.nodes.get(in.NodeId)
+// xattrOps serves extended attributes: those of the backing files, hints, and the
+// operator's commands.
+type xattrOps struct {
+	nodes    *nodeTable
+	tree     *tree
+	files    *fileCache
+	hints    *hints.Manager
+	operator *operator
+}
+
+func (o *xattrOps) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
+	n := o.nodes.get(in.NodeId)
 	var value []byte
 	var err error
 	switch {
 	case !strings.HasPrefix(name, xattr.Prefix):
-		return fs.getBackingXattr(n, name, dest)
+		return o.getBackingXattr(n, name, dest)
 	case name == xattr.Stats:
-		if value, err = fs.statsOf(n); err == nil && len(dest) == 0 {
+		if value, err = o.operator.statsOf(n); err == nil && len(dest) == 0 {
 			return uint32(len(value) + statsSlack), fuse.OK
 		}
-	case name == xattr.CacheSize && n == fs.nodes.root:
-		value = fs.cacheSize()
+	case name == xattr.CacheSize && n == o.nodes.root:
+		value = o.operator.sizer.text()
 	case strings.HasPrefix(name, control.Prefix):
-		value, err = fs.responder.Answer(name, in.Uid, func(topic control.Topic) ([]byte, error) { return fs.answer(topic, in) })
+		value, err = o.operator.answer(name, in)
 	default:
-		value, err = fs.hints.Get(hintNode{fs, n}, name)
+		value, err = o.hints.Get(hintNode{o.files, n}, name)
 	}
 	return deliver(value, err, dest)
 }
@@ -51,9 +62,9 @@ func deliver(value []byte, err error, dest []byte) (uint32, fuse.Status) {
 	return uint32(len(value)), status(err)
 }
 
-func (fs *fileSystem) getBackingXattr(n *node, name string, dest []byte) (uint32, fuse.Status) {
+func (o *xattrOps) getBackingXattr(n *node, name string, dest []byte) (uint32, fuse.Status) {
 	var size int
-	err := fs.with(n, func(fd int) (err error) {
+	err := o.tree.with(n, func(fd int) (err error) {
 		size, err = unix.Getxattr(backing.Path(fd), name, dest)
 		return err
 	})
@@ -63,10 +74,10 @@ func (fs *fileSystem) getBackingXattr(n *node, name string, dest []byte) (uint32
 	return uint32(max(size, 0)), status(err)
 }
 
-func (fs *fileSystem) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
-	n := fs.nodes.get(in.NodeId)
+func (o *xattrOps) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
+	n := o.nodes.get(in.NodeId)
 	stored := make([]byte, maxXattr)
-	err := fs.with(n, func(fd int) error {
+	err := o.tree.with(n, func(fd int) error {
 		size, err := unix.Listxattr(backing.Path(fd), stored)
 		stored = stored[:max(size, 0)]
 		return err
@@ -75,7 +86,7 @@ func (fs *fileSystem) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byt
 		err = nil
 	}
 	var list []byte
-	for _, name := range fs.hints.List(hintNode{fs, n}, strings.FieldsFunc(string(stored), func(r rune) bool { return r == 0 })) {
+	for _, name := range o.hints.List(hintNode{o.files, n}, strings.FieldsFunc(string(stored), func(r rune) bool { return r == 0 })) {
 		if in.Uid == 0 || !strings.HasPrefix(name, "trusted.") {
 			list = append(append(list, name...), 0)
 		}
@@ -83,20 +94,20 @@ func (fs *fileSystem) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byt
 	return deliver(list, err, dest)
 }
 
-func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
-	n := fs.nodes.get(in.NodeId)
+func (o *xattrOps) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
+	n := o.nodes.get(in.NodeId)
 	switch {
-	case name == xattr.CacheSize && n == fs.nodes.root:
-		warning, err := fs.resize(string(value), in.Uid)
-		return fs.remarks.answer(&in.InHeader, warning, err)
+	case name == xattr.CacheSize && n == o.nodes.root:
+		warning, err := o.operator.sizer.resize(string(value), in.Uid)
+		return o.operator.diagnostics.answer(&in.InHeader, warning, err)
 	case strings.HasPrefix(name, xattr.Prefix):
-		return fs.remarks.answer(&in.InHeader, "", fs.hints.Set(caller(&in.InHeader), hintNode{fs, n}, name, value, int(in.Flags)))
+		return o.operator.diagnostics.answer(&in.InHeader, "", o.hints.Set(caller(&in.InHeader), hintNode{o.files, n}, name, value, int(in.Flags)))
 	}
 	if f := n.file.Load(); f != nil && name == capabilities {
-		fs.finishWriting(n)
+		o.files.finishWriting(n)
 		defer f.lacksCapabilities.Store(false)
 	}
-	return status(fs.changeXattr(caller(&in.InHeader), n, name, func(path string) error {
+	return status(o.files.changeXattr(caller(&in.InHeader), n, name, func(path string) error {
 		if err := unix.Setxattr(path, name, value, int(in.Flags)); err != nil || in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID == 0 {
 			return err
 		}
@@ -108,28 +119,10 @@ func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 	}))
 }
 
-func (fs *fileSystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	n := fs.nodes.get(in.NodeId)
+func (o *xattrOps) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	n := o.nodes.get(in.NodeId)
 	if strings.HasPrefix(name, xattr.Prefix) {
-		return fs.remarks.answer(in, "", fs.hints.Remove(caller(in), hintNode{fs, n}, name))
+		return o.operator.diagnostics.answer(in, "", o.hints.Remove(caller(in), hintNode{o.files, n}, name))
 	}
-	return status(fs.changeXattr(caller(in), n, name, func(path string) error { return unix.Removexattr(path, name) }))
-}
-
-// changeXattr gives op a path of the node's backing inode.
-func (fs *fileSystem) changeXattr(user backing.User, n *node, name string, op func(path string) error) error {
-	return fs.with(n, func(fd int) error {
-		// The kernel leaves these to the filesystem, which may keep a kind of ACL in them.
-		if strings.HasPrefix(name, "system.") && name != accessACL && name != defaultACL && user.UID != 0 {
-			var st unix.Stat_t
-			if err := unix.Fstat(fd, &st); err != nil || st.Uid != user.UID {
-				return unix.EPERM
-			}
-		}
-		return fs.retryWhenFull(func() error {
-			return n.change(fd, backing.Metadata, func() error {
-				return user.Do(func() error { return op(backing.Path(fd)) })
-			})
-		})
-	})
+	return status(o.files.changeXattr(caller(in), n, name, func(path string) error { return unix.Removexattr(path, name) }))
 }

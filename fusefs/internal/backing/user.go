@@ -34,7 +34,7 @@ func (u User) Do(op func() error) error {
 	err := u.withGroups(nil, op)
 	// The kept blocks may be open to a group. Groups are costly to look up.
 	if errors.Is(err, unix.ENOSPC) {
-		if groups := u.groups(); len(groups) > 0 {
+		if groups := u.Groups(); len(groups) > 0 {
 			return u.withGroups(groups, op)
 		}
 	}
@@ -70,10 +70,10 @@ func (u User) withGroups(groups []int, op func() error) error {
 }
 
 // InGroup reports whether the user is known to be a member.
-func (u User) InGroup(gid uint32) bool { return u.GID == gid || slices.Contains(u.groups(), int(gid)) }
+func (u User) InGroup(gid uint32) bool { return u.GID == gid || slices.Contains(u.Groups(), int(gid)) }
 
-// groups returns the supplementary groups of the user's thread, if it still exists.
-func (u User) groups() (groups []int) {
+// Groups returns the supplementary groups of the user's thread, if it still exists.
+func (u User) Groups() (groups []int) {
 	status := ThreadStatus(u.Thread)
 	const fsuid = 3
 	if ids := status["Uid"]; len(ids) <= fsuid || ids[fsuid] != fmt.Sprint(u.UID) {

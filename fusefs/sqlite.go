@@ -72,36 +72,36 @@ func (c *committers) update(thread uint32, change func(*committer)) {
 }
 
 // syncCommit follows a successful unlink.
-func (fs *fileSystem) syncCommit(thread uint32, name link) {
+func (c *committers) syncCommit(t *tree, thread uint32, name link) {
 	var skips bool
 	if isJournal(name.name) {
-		fs.committers.update(thread, func(c *committer) { skips, c.deleted = c.skipsSync, true })
+		c.update(thread, func(s *committer) { skips, s.deleted = s.skipsSync, true })
 	} else if !superJournal.MatchString(name.name) {
 		return
 	}
 	if skips {
 		return
 	}
-	_ = fs.with(name.parent, func(fd int) error { // if the directory cannot be opened, it is left to the caller
+	_ = t.with(name.parent, func(fd int) error { // if the directory cannot be opened, it is left to the caller
 		dir, err := backing.Reopen(fd, unix.O_RDONLY|unix.O_DIRECTORY)
 		if err != nil {
 			return err
 		}
 		defer backing.Close(dir)
-		early := earlySync{dir: name.parent, nameChanges: fs.committers.nameChanges.Load(), ctime: changeTime(dir)}
+		early := earlySync{dir: name.parent, nameChanges: c.nameChanges.Load(), ctime: changeTime(dir)}
 		early.err = unix.Fsync(dir)
-		fs.committers.update(thread, func(c *committer) { c.early = early })
+		c.update(thread, func(s *committer) { s.early = early })
 		return nil
 	})
 }
 
 // syncDirectory is fsync(2), unless syncCommit has just done that for the thread.
-func (fs *fileSystem) syncDirectory(thread uint32, dir *node, fd int) error {
+func (c *committers) syncDirectory(thread uint32, dir *node, fd int) error {
 	var early earlySync
-	fs.committers.update(thread, func(c *committer) {
-		early, *c = c.early, committer{skipsSync: c.skipsSync && !c.deleted}
+	c.update(thread, func(s *committer) {
+		early, *s = s.early, committer{skipsSync: s.skipsSync && !s.deleted}
 	})
-	if early.dir == dir && (early.err != nil || early.nameChanges == fs.committers.nameChanges.Load() && early.ctime == changeTime(fd)) {
+	if early.dir == dir && (early.err != nil || early.nameChanges == c.nameChanges.Load() && early.ctime == changeTime(fd)) {
 		return early.err
 	}
 	return unix.Fsync(fd)

@@ -1,4 +1,7 @@
-package fusefs
+// Package kernelcache follows the pages that the kernel keeps of a file on the mount. It
+// reads them for mappings, which need them, but also for posix_fadvise, readahead and
+// sendfile, after which no read will ever use them. The requests look the same.
+package kernelcache
 
 import (
 	"math"
@@ -7,26 +10,39 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
-
-// This file follows the pages that the kernel keeps of a file on the mount. It reads
-// them for mappings, which need them, but also for posix_fadvise, readahead and
-// sendfile, after which no read will ever use them. The requests look the same.
 
 const (
 	// reviewDelay is how long unused pages stay. A review reads the memory map of each
 	// reader, which takes up to a millisecond.
 	reviewDelay = 100 * time.Millisecond
+	// mappingAge is how long a look at the memory maps is trusted.
+	mappingAge = time.Second
 	// maxSpans is about what a review drops in 10 ms.
 	maxSpans = 4096
 	// maxThreads bounds the memory maps that one look reads.
 	maxThreads = 8
 )
 
-// kernelCache is what is known of the kernel's pages of one file.
-type kernelCache struct {
+// Config ties a File to its mount.
+type Config struct {
+	Conn  *loop.Conn
+	Node  uint64
+	Inode backing.Inode // as the mount's users see it
+	// After runs work later, unless the mount has ended by then.
+	After func(time.Duration, func()) *time.Timer
+	// Changed is told the new value of HasPages, under File.mu.
+	Changed func(hasPages bool)
+}
+
+// File is what is known of the kernel's pages of one file.
+type File struct {
+	Config
+	hasPages   atomic.Bool
 	ownHandles atomic.Int32 // that the daemon has on the mount
 
 	mu        sync.Mutex
@@ -41,15 +57,17 @@ type kernelCache struct {
 	lookedAt time.Time // when mapping was found
 }
 
-// publishLocked is the only place that changes f.inKernelCache. It reports a change.
-func (f *file) publishLocked() bool {
-	k := &f.kernel
+// HasPages reports whether the kernel may have pages of the file.
+func (k *File) HasPages() bool { return k.hasPages.Load() }
+
+// publishLocked is the only place that changes k.hasPages. It reports a change.
+func (k *File) publishLocked() bool {
 	has := k.reading > 0 || len(k.spans) > 0 || k.anywhere
-	if f.inKernelCache.Load() == has {
+	if k.hasPages.Load() == has {
 		return false
 	}
-	f.cached.SetOutdated(has)
-	f.inKernelCache.Store(has)
+	k.Changed(has)
+	k.hasPages.Store(has)
 	return true
 }
 
@@ -60,25 +78,23 @@ func withThread(threads []uint32, thread uint32) []uint32 {
 	return slices.Insert(threads[:min(len(threads), maxThreads-1)], 0, thread)
 }
 
-// beginKernelRead comes before the kernel gets pages, and endKernelRead follows.
-func (fs *fileSystem) beginKernelRead(f *file, thread uint32) {
-	k := &f.kernel
+// BeginRead comes before the kernel gets pages, and EndRead follows.
+func (k *File) BeginRead(thread uint32) {
 	k.mu.Lock()
 	k.reading++
 	k.readers = withThread(k.readers, thread)
-	first := f.publishLocked()
+	first := k.publishLocked()
 	if first {
 		k.lookedAt = time.Time{}
 	}
 	k.mu.Unlock()
 	if first { // stores may now outdate them at any moment
-		fs.conn.InvalidateAttributes(f.node.id)
+		k.Conn.InvalidateAttributes(k.Node)
 	}
 }
 
-func (fs *fileSystem) endKernelRead(f *file, span hint.Span) {
+func (k *File) EndRead(span hint.Span) {
 	crash.End(recover())
-	k := &f.kernel
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.reading--
@@ -90,69 +106,58 @@ func (fs *fileSystem) endKernelRead(f *file, span hint.Span) {
 	default:
 		k.anywhere = true
 	}
-	fs.reviewLaterLocked(f)
+	k.reviewLaterLocked()
 }
 
-// resetKernelCache is for a file's first handle, on which the kernel drops its pages.
-func (f *file) resetKernelCache() {
-	k := &f.kernel
+// Reset is for a file's first handle, on which the kernel drops its pages.
+func (k *File) Reset() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.spans, k.anywhere, k.readers, k.suspects, k.mapping = nil, false, nil, nil, unmapped
-	f.publishLocked()
+	k.publishLocked()
 }
 
-// noteWriter names a thread that could map the file without reading a page.
-func (k *kernelCache) noteWriter(thread uint32) {
+// NoteWriter names a thread that could map the file without reading a page.
+func (k *File) NoteWriter(thread uint32) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.suspects, k.lookedAt = withThread(k.suspects, thread), time.Time{}
 }
 
-// lastHandleClosed has the pages dropped now, and not only at the next open.
-func (fs *fileSystem) lastHandleClosed(f *file) {
-	k := &f.kernel
+// LastHandleClosed has the pages dropped now, and not only at the next open.
+func (k *File) LastHandleClosed() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.readers, k.suspects, k.mapping = nil, nil, unmapped
-	if f.inKernelCache.Load() {
-		fs.reviewLaterLocked(f)
+	if k.hasPages.Load() {
+		k.reviewLaterLocked()
 	}
 }
 
-func (fs *fileSystem) reviewLaterLocked(f *file) {
-	k := &f.kernel
+func (k *File) reviewLaterLocked() {
 	if k.scheduled {
 		return
 	}
 	k.scheduled = true
 	delay := reviewDelay
 	if k.mapping != unmapped {
-		delay = kernelCacheTime
+		delay = mappingAge
 	}
-	time.AfterFunc(delay, func() {
-		defer crash.Guard()
-		fs.running.RLock()
-		defer fs.running.RUnlock()
-		if !fs.closed {
-			fs.review(f)
-		}
-	})
+	k.After(delay, k.review)
 }
 
 // review drops the kernel's pages of a file that nobody maps. A mapping that it
 // overlooks has its dirty pages written, and faults them in again.
-func (fs *fileSystem) review(f *file) {
-	k := &f.kernel
+func (k *File) review() {
 	k.mu.Lock()
 	threads := k.readers
 	if k.readers = nil; k.mapping != unmapped || slices.ContainsFunc(threads, hasEnded) {
 		threads = append(threads, k.suspects...)
 	}
 	k.mu.Unlock()
-	found := fs.findMapper(f, threads).mapping
+	found := k.findMapper(threads).mapping
 	if found == unmapped {
-		fs.dropKernelPages(f, false)
+		k.dropPages(false)
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -160,16 +165,15 @@ func (fs *fileSystem) review(f *file) {
 		k.spans, k.anywhere = nil, true
 	}
 	// The last handle may have been closed meanwhile.
-	if k.scheduled = false; len(k.readers) > 0 || k.mapping == unmapped && f.inKernelCache.Load() {
-		fs.reviewLaterLocked(f)
+	if k.scheduled = false; len(k.readers) > 0 || k.mapping == unmapped && k.hasPages.Load() {
+		k.reviewLaterLocked()
 	}
 }
 
-// dropKernelPages has the kernel write its dirty pages of the file, waits for that,
+// dropPages has the kernel write its dirty pages of the file, waits for that,
 // and has it drop them. Unless told to take all, it passes over the pages whose reads
 // are still to be answered, which the kernel would wait for.
-func (fs *fileSystem) dropKernelPages(f *file, all bool) {
-	k := &f.kernel
+func (k *File) dropPages(all bool) {
 	k.mu.Lock()
 	spans := k.spans
 	if all || k.anywhere {
@@ -179,10 +183,10 @@ func (fs *fileSystem) dropKernelPages(f *file, all bool) {
 	k.reading++ // the pages are there until the kernel says otherwise
 	k.mu.Unlock()
 	for _, span := range spans {
-		fs.conn.InvalidatePages(f.node.id, span.Start, span.End-span.Start)
+		k.Conn.InvalidatePages(k.Node, span.Start, span.End-span.Start)
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.reading--
-	f.publishLocked()
+	k.publishLocked()
 }

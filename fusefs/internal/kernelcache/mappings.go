@@ -1,4 +1,4 @@
-package fusefs
+package kernelcache
 
 import (
 	"errors"
@@ -40,10 +40,9 @@ type mapper struct {
 
 // findMapper looks at the processes of some threads, and remembers what it finds.
 // One that cannot be seen, as from another PID namespace, is taken to map the file.
-func (fs *fileSystem) findMapper(f *file, threads []uint32) (found mapper) {
-	k := &f.kernel
+func (k *File) findMapper(threads []uint32) (found mapper) {
 	for _, thread := range threads {
-		m := mapperOf(thread, fs.onMount(f))
+		m := mapperOf(thread, k.Inode)
 		if m.mapping == unmapped {
 			continue
 		}
@@ -64,13 +63,8 @@ func (fs *fileSystem) findMapper(f *file, threads []uint32) (found mapper) {
 	return found
 }
 
-// onMount is the device and inode number that the mount's users see.
-func (fs *fileSystem) onMount(f *file) backing.Inode {
-	return backing.Inode{Device: fs.device, Number: fs.inodeNumber(f.node.identity.Inode)}
-}
-
-// inodeAt sends no request to a FUSE filesystem.
-func inodeAt(dir int, path string) backing.Inode {
+// InodeAt sends no request to a FUSE filesystem.
+func InodeAt(dir int, path string) backing.Inode {
 	var x unix.Statx_t
 	_ = unix.Statx(dir, path, unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &x) // zeros match no file
 	return backing.Inode{Device: unix.Mkdev(x.Dev_major, x.Dev_minor), Number: x.Ino}
@@ -116,16 +110,16 @@ func processOf(thread uint32) uint32 {
 
 // withOwnHandle opens a mapped file on the mount, and reports whether it could. It uses
 // no name, as the request that is being served may hold a directory's lock.
-func (fs *fileSystem) withOwnHandle(f *file, m mapper, op func(fd int)) bool {
-	f.kernel.ownHandles.Add(1)
-	defer f.kernel.ownHandles.Add(-1)
+func (k *File) withOwnHandle(m mapper, op func(fd int)) bool {
+	k.ownHandles.Add(1)
+	defer k.ownHandles.Add(-1)
 	through := func(link string) bool {
 		place, err := unix.Open(link, unix.O_PATH|unix.O_CLOEXEC, 0)
 		if err != nil {
 			return false
 		}
 		defer backing.Close(place)
-		if inodeAt(place, "") != fs.onMount(f) {
+		if InodeAt(place, "") != k.Inode {
 			return false
 		}
 		fd, err := backing.Reopen(place, unix.O_RDONLY)
@@ -139,7 +133,7 @@ func (fs *fileSystem) withOwnHandle(f *file, m mapper, op func(fd int)) bool {
 	if m.end == 0 {
 		return false
 	}
-	fs.conn.BeforeWaitOnMount()
+	k.Conn.BeforeWaitOnMount()
 	if through(fmt.Sprintf("/proc/%d/map_files/%x-%x", m.process, m.start, m.end)) { // for root only
 		return true
 	}
@@ -147,60 +141,42 @@ func (fs *fileSystem) withOwnHandle(f *file, m mapper, op func(fd int)) bool {
 	return slices.ContainsFunc(descriptors, through)
 }
 
-// askedByDaemon reports whether a request comes from withOwnHandle.
-func (f *file) askedByDaemon(thread uint32) bool {
-	return f.kernel.ownHandles.Load() > 0 && isOwnThread(thread)
+// AskedByDaemon reports whether a request comes from withOwnHandle.
+func (k *File) AskedByDaemon(thread uint32) bool {
+	return k.ownHandles.Load() > 0 && isOwnThread(thread)
 }
 
-// mayHideStores reports whether the kernel may have bytes that the pool has not.
-func (f *file) mayHideStores() bool {
-	if !f.inKernelCache.Load() {
-		return false
-	}
-	_, writable := f.store.Access()
-	return writable
-}
-
-// needsCollecting is false if collectStores has nothing to do. It does not wait.
-func (f *file) needsCollecting() bool {
-	// SQLite looks at its WAL index for each connection, and no backup needs that file.
-	if path := f.lastPath.Load(); !f.mayHideStores() || path != nil && strings.HasSuffix(*path, "-shm") {
-		return false
-	}
-	k := &f.kernel
+// NeedsCollecting is false if CollectStores has nothing to do. It does not wait.
+func (k *File) NeedsCollecting() bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.mapping == mappedForWriting || time.Since(k.lookedAt) > kernelCacheTime
+	return k.mapping == mappedForWriting || time.Since(k.lookedAt) > mappingAge
 }
 
-func (fs *fileSystem) anyMapper(f *file) mapper {
-	k := &f.kernel
+func (k *File) anyMapper() mapper {
 	k.mu.Lock()
 	threads := slices.Concat(k.suspects, k.readers)
 	k.mu.Unlock()
-	m := fs.findMapper(f, threads)
+	m := k.findMapper(threads)
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.lookedAt = time.Now()
 	return m
 }
 
-// collectStores brings what was stored in mappings into the pool, so that the file's
+// CollectStores brings what was stored in mappings into the pool, so that the file's
 // times and blocks account for it. The kernel must not be truncating the file.
-func (fs *fileSystem) collectStores(f *file) {
-	if !f.needsCollecting() {
-		return
-	}
+func (k *File) CollectStores() {
 	// Unlike fsync, this call does without the file's lock, which the caller may hold.
-	if m := fs.anyMapper(f); m.mapping == mappedForWriting {
-		fs.withOwnHandle(f, m, func(fd int) { _ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT) })
+	if m := k.anyMapper(); m.mapping == mappedForWriting {
+		k.withOwnHandle(m, func(fd int) { _ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT) })
 	}
 }
 
-// collectAllStores is for a sync of the mount. It also reaches the mappings that cannot
+// CollectAllStores is for a sync of the mount. It also reaches the mappings that cannot
 // be found. What the pool could not take is left for the file's sync to report.
-func (fs *fileSystem) collectAllStores(f *file) {
-	if f.mayHideStores() && !fs.withOwnHandle(f, fs.anyMapper(f), func(fd int) { _ = unix.Fdatasync(fd) }) {
-		fs.dropKernelPages(f, true)
+func (k *File) CollectAllStores() {
+	if !k.withOwnHandle(k.anyMapper(), func(fd int) { _ = unix.Fdatasync(fd) }) {
+		k.dropPages(true)
 	}
 }

@@ -1,0 +1,292 @@
+package fusefs
+
+import (
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/kernelcache"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
+	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
+)
+
+// closeRetry is the pause between attempts to close a file that cannot be flushed.
+const closeRetry = time.Second
+
+// fileCache opens and closes the regular files, and gives each its place in the pool.
+type fileCache struct {
+	log        *slog.Logger
+	conn       *connection
+	nodes      *nodeTable
+	tree       *tree
+	pool       *cache.Pool
+	hints      *hints.Manager
+	sampler    *sample.Sampler
+	trace      *trace.Writer // nil unless asked for
+	background *background
+
+	volumeLatency latency.Operations
+	sweepAt       atomic.Int64 // the number of files at which to look for empty ones
+
+	warnBuffered, warnPassthrough sync.Once
+}
+
+// close frees all files and the pool, without writing.
+func (c *fileCache) close(unflushed bool) error {
+	c.hints.Stop()
+	c.background.stop()
+	for _, f := range c.nodes.allFiles() {
+		f.suspendOnDisk()
+		f.cached.Remove(true)
+		f.store.Abandon()
+	}
+	c.nodes.close()
+	if unflushed { // the disk cache may have bytes that the volume has lost
+		c.pool.PruneDisk(func(string, cache.Version) bool { return false })
+	}
+	c.pool.Close()
+	if c.trace != nil {
+		return c.trace.Close()
+	}
+	return nil
+}
+
+// acquire opens a regular file's store until release.
+func (c *fileCache) acquire(n *node, write bool) (f *file, err error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if f = n.file.Load(); f != nil {
+		if open, writable := f.store.Access(); writable || open && !write {
+			f, _, err = c.acquireLocked(n, f.store.Descriptor(), write) // needs no new descriptor
+			return f, err
+		}
+	}
+	err = c.tree.with(n, func(fd int) error {
+		f, _, err = c.acquireLocked(n, fd, write)
+		return err
+	})
+	return f, err
+}
+
+// use keeps a regular file open for reading during op.
+func (c *fileCache) use(n *node, op func(*file) error) error {
+	if n.identity.Type != unix.S_IFREG {
+		return unix.EINVAL
+	}
+	f, err := c.acquire(n, false)
+	if err != nil {
+		return err
+	}
+	defer c.release(f)
+	return op(f)
+}
+
+// opened returns the file of a node on which the kernel has a handle.
+func (c *fileCache) opened(id uint64) *file { return c.nodes.get(id).file.Load() }
+
+// acquireLocked takes any descriptor of the node, and also reports whether the
+// file is new to the cache or was changed behind the mount.
+func (c *fileCache) acquireLocked(n *node, fd int, write bool) (f *file, changed bool, err error) {
+	if f = n.file.Load(); f == nil {
+		f, err = c.newFile(n, fd, write)
+		changed = true
+	} else {
+		changed, err = c.reopen(f, fd, write)
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	if changed && f.passthrough.Load() == 0 {
+		f.lacksCapabilities.Store(false)
+		f.store.LeaveOSCache()
+	}
+	if f.users++; f.users == 1 {
+		path := f.String()
+		f.lastPath.Store(&path)
+		c.hints.Apply(f.hints, path, changed)
+	}
+	return f, changed, nil
+}
+
+func (c *fileCache) newFile(n *node, fd int, write bool) (*file, error) {
+	c.sweep()
+	f := &file{node: n, table: c.nodes, id: n.identity.Hash()}
+	f.store = backing.NewFile(f)
+	if err := f.store.Open(fd, write); err != nil {
+		return nil, err
+	}
+	_, _ = f.store.IfForeign(func() error { return nil }) // there is nothing to reset yet
+	size, err := f.store.Size()
+	if err == nil {
+		f.cached = c.pool.Add(f.id, timedStore{f.store, &c.volumeLatency}, size)
+		f.hints = hints.NewFile(hintNode{c, n}, f.cached, f)
+		f.kernel.Config = kernelcache.Config{
+			Conn: c.conn.Conn, Node: n.id, After: c.background.after, Changed: f.cached.SetOutdated,
+			Inode: backing.Inode{Device: c.conn.device, Number: c.nodes.inodeNumber(n.identity.Inode)},
+		}
+		f.resumeOnDisk()
+		if err = c.nodes.attach(f); err != nil {
+			f.cached.Remove(false)
+		}
+	}
+	if err != nil {
+		f.store.Abandon()
+		return nil, err
+	}
+	if !f.store.Direct() {
+		c.warnBuffered.Do(func() {
+			c.log.Warn("the backing filesystem has no direct I/O; using buffered I/O, and dropping its pages from the OS cache")
+		})
+	}
+	return f, nil
+}
+
+func (c *fileCache) reopen(f *file, fd int, write bool) (changed bool, err error) {
+	over := f.passthroughIsOver(fd)
+	if err := f.store.Open(fd, write); err != nil {
+		return false, err
+	}
+	if changed, err = f.store.IfForeign(func() error { return f.cached.Reset(f.store.Size) }); changed {
+		c.conn.InvalidateAttributes(f.node.id)
+	}
+	if err == nil && over {
+		err = c.endPassthrough(f)
+	}
+	if err != nil {
+		c.closeIfUnusedLocked(f)
+	}
+	return changed, err
+}
+
+func (c *fileCache) release(f *file) {
+	crash.End(recover())
+	f.node.mu.Lock()
+	defer f.node.mu.Unlock()
+	if f.users == 1 && f.cached.Counters().DirtyPages > 0 && !f.store.Deleted() {
+		f.node.mu.Unlock() // so that the next open need not wait for the device
+		_ = f.cached.Flush()
+		f.node.mu.Lock()
+	}
+	f.users--
+	c.closeIfUnusedLocked(f)
+}
+
+// forget gives back references to a node.
+func (c *fileCache) forget(n *node, lookups uint64) {
+	crash.End(recover())
+	if c.nodes.forget(n, lookups) {
+		c.closeIfUnused(n)
+	}
+}
+
+// closeIfUnused closes a node's file if it has no users, and drops it if nobody can reach it.
+func (c *fileCache) closeIfUnused(n *node) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if f := n.file.Load(); f != nil {
+		c.closeIfUnusedLocked(f)
+	}
+}
+
+func (c *fileCache) closeIfUnusedLocked(f *file) {
+	if f.users > 0 {
+		return
+	}
+	refs := c.nodes.references(f.node)
+	if f.isOpen() {
+		if f.store.Deleted() {
+			// Its pages need no writing, unless the kernel opens or links it again.
+			if !refs.held {
+				c.drop(f, true)
+			}
+			return
+		}
+		if c.closeStore(f) != nil {
+			c.retryClose(f)
+			return
+		}
+	}
+	if !refs.held && !refs.named {
+		c.drop(f, true)
+	}
+}
+
+func (c *fileCache) closeStore(f *file) error {
+	if err := f.cached.Flush(); err != nil {
+		return err
+	}
+	c.trimAtClose(f)
+	f.cached.Drain()
+	err := f.store.Close()
+	if err != nil {
+		_ = f.sync() // fails too, which makes the pages dirty again
+	}
+	return err
+}
+
+func (c *fileCache) retryClose(f *file) {
+	if f.retrying {
+		return
+	}
+	f.retrying = true
+	c.background.after(closeRetry, func() {
+		f.node.mu.Lock()
+		defer f.node.mu.Unlock()
+		if f.retrying = false; f.node.file.Load() == f {
+			c.closeIfUnusedLocked(f)
+		}
+	})
+}
+
+func (c *fileCache) drop(f *file, deleted bool) {
+	c.sampler.Retire(f.id, f.sampledName(deleted))
+	if !deleted {
+		f.suspendOnDisk()
+	}
+	f.cached.Remove(deleted)
+	f.store.Abandon()
+	c.nodes.detach(f)
+}
+
+// sweep drops the closed files of which the cache holds nothing, each time that the
+// files have grown by a half.
+func (c *fileCache) sweep() {
+	const fewest = 1024 // so that small databases keep the counters of every file
+	count, due := int64(c.nodes.fileCount()), c.sweepAt.Load()
+	if count < max(fewest, due) || !c.sweepAt.CompareAndSwap(due, 2*count) {
+		return
+	}
+	defer func() { c.sweepAt.Store(int64(c.nodes.fileCount()) * 3 / 2) }()
+	for _, f := range c.nodes.allFiles() {
+		if !f.node.mu.TryLock() {
+			continue
+		}
+		// A file that has met an error may still owe it to an fsync.
+		// One that the kernel holds may still be mapped past the pool.
+		refs := c.nodes.references(f.node)
+		needed := f.isOpen() || refs.hints || f.store.HasSurplus() || refs.held && f.passthrough.Load() != 0
+		if counts := f.cached.Counters(); !needed && counts.ResidentPages == 0 && counts.WriteErrors == 0 && f.node.file.Load() == f {
+			c.drop(f, false)
+		}
+		f.node.mu.Unlock()
+	}
+}
+
+// record notes a read or write for advise and the trace.
+func (c *fileCache) record(f *file, pid uint32, off uint64, n int, write bool) {
+	if n == 0 {
+		return
+	}
+	c.sampler.Record(f.id, pid, int64(off), int64(n), write)
+	if c.trace != nil {
+		c.trace.Record(pid, write, f.String(), int64(off), int64(n))
+	}
+}

@@ -1,0 +1,42 @@
+package fusefs
+
+import (
+	"errors"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// nameOps finds, makes, moves, removes and lists names.
+type nameOps struct {
+	nodes      *nodeTable
+	tree       *tree
+	handles    *handleTable
+	files      *fileCache
+	opener     *fileOps
+	committers committers
+}
+
+func (o *nameOps) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	_, err := o.tree.lookup(link{o.nodes.get(in.NodeId), name}, out)
+	if errors.Is(err, unix.ENOENT) {
+		// An entry without a node lets the kernel remember the absence. SQLite looks
+		// for its journal in every transaction.
+		out.SetEntryTimeout(kernelCacheTime)
+		return fuse.OK
+	}
+	return status(err)
+}
+
+func (o *nameOps) Forget(id, lookups uint64) {
+	if n := o.nodes.get(id); n != nil {
+		o.files.forget(n, lookups)
+	}
+}
+
+// ForgetAll takes pairs of a node and a number of its lookups.
+func (o *nameOps) ForgetAll(_ uint64, forgotten [][2]uint64) {
+	for _, pair := range forgotten {
+		o.Forget(pair[0], pair[1])
+	}
+}

@@ -1,0 +1,109 @@
+package fusefs
+
+import (
+	"math"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/clients"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
+)
+
+// fileOps opens, reads, writes and syncs regular files. All handles of one share its store.
+type fileOps struct {
+	conn    *connection
+	nodes   *nodeTable
+	tree    *tree
+	handles *handleTable
+	files   *fileCache
+	clients *clients.Server
+	latency latency.Operations
+}
+
+func (o *fileOps) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	n := o.nodes.get(in.NodeId)
+	// By name even if the file is open, to notice that it was replaced behind the mount.
+	o.tree.names.RLock()
+	fd, err := o.tree.locateByName(n)
+	o.tree.names.RUnlock()
+	if err != nil {
+		return status(err)
+	}
+	defer backing.Close(fd)
+	return status(o.open(n, fd, &in.InHeader, in.Flags, false, out))
+}
+
+// open makes a handle, given any descriptor of the node.
+func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created bool, out *fuse.OpenOut) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	opener, write := caller(in), created || flags&unix.O_ACCMODE != unix.O_RDONLY
+	f, changed, err := o.files.acquireLocked(n, fd, write)
+	if err != nil {
+		return err
+	}
+	// The kernel serves all of a file's handles in the same way.
+	if f.handles == 0 {
+		f.kernel.Reset()
+		f.writtenByClients.Store(false)
+		f.wasEmpty = f.cached.Size() == 0
+		err = o.files.startPassthrough(f, opener)
+	}
+	if changed && f.passthrough.Load() == 0 && n.shownSize.Load() != f.cached.Size() {
+		o.conn.InvalidatePages(n.id, 0, math.MaxInt64)
+		// The kernel appends at the size that it remembers, without asking again.
+		// This error makes it look the file up, and repeat the open.
+		if flags&unix.O_APPEND != 0 && !created {
+			err = unix.ESTALE
+		}
+	}
+	if err != nil {
+		f.users--
+		o.files.closeIfUnusedLocked(f)
+		return err
+	}
+	if f.handles++; write {
+		f.store.NoteWriter(opener)
+		f.kernel.NoteWriter(opener.Thread)
+	}
+	out.Fh = o.handles.add(handle{node: n, flags: flags, dir: -1})
+	out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	if out.BackingID = f.passthrough.Load(); out.BackingID != 0 {
+		if write { // a mapping may now outdate them at any moment
+			o.conn.InvalidateAttributes(n.id)
+		}
+		out.OpenFlags = fuse.FOPEN_PASSTHROUGH
+	} else if f.handles > 1 && !changed { // another handle may be mapped
+		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
+	}
+	// Only FLUSH reaches the daemon before close returns, however that was called, and
+	// only the library needs that. A dying daemon would wait for its own reply to it.
+	if !o.clients.Expects(in.Uid) || f.kernel.AskedByDaemon(in.Pid) {
+		out.OpenFlags |= fuse.FOPEN_NOFLUSH
+	}
+	return nil
+}
+
+func (o *fileOps) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	h, found := o.handles.remove(in.Fh)
+	if !found {
+		return
+	}
+	f := h.node.file.Load()
+	o.clients.Release(in.Fh)
+	if h.flags&unix.O_ACCMODE != unix.O_RDONLY {
+		f.node.shownSize.Store(-1)
+	}
+	f.node.mu.Lock()
+	if f.handles--; f.handles == 0 {
+		f.kernel.LastHandleClosed()
+		if f.passthrough.Load() != 0 {
+			o.files.setPassthrough(f, handlesClosed)
+			o.files.hints.LoadPins(f.hints)
+		}
+	}
+	f.node.mu.Unlock()
+	o.files.release(f)
+}
