@@ -142,6 +142,7 @@ _Static_assert(sizeof(struct shared_wakeup) == 576, "layout");
 #define SHARED_KIND_WASTED 4
 #define SHARED_KIND_WRITE 5
 #define SHARED_KIND_SYNC 6
+#define SHARED_KIND_WILL_NEED 7
 
 struct shared_record {
 	_Atomic uint32_t sequence;

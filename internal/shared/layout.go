@@ -149,12 +149,13 @@ type Wakeup struct {
 
 // The kinds of record.
 const (
-	KindHit    = 1 + iota // read from frames
-	KindMiss              // read from the volume; the pages are in a buffer
-	KindDisk              // likewise, but from the disk cache
-	KindWasted            // read from the volume, but found stale
-	KindWrite             // written to a log
-	KindSync              // a log was synced
+	KindHit      = 1 + iota // read from frames
+	KindMiss                // read from the volume; the pages are in a buffer
+	KindDisk                // likewise, but from the disk cache
+	KindWasted              // read from the volume, but found stale
+	KindWrite               // written to a log
+	KindSync                // a log was synced
+	KindWillNeed            // the program will soon read these bytes
 )
 
 // Record tells the daemon of one call that a client has served.

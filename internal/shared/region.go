@@ -1,9 +1,7 @@
 package shared
 
 import (
-	"errors"
 	"fmt"
-	"strconv"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -12,48 +10,65 @@ import (
 // Region is memory that other processes can map. It has a fixed address and
 // only grows, so what lay inside it once can always be touched.
 type Region struct {
-	fd       int
-	memory   []byte // as long as the region may become
-	size     int
-	reserved unsafe.Pointer
+	fd, readOnly int
+	memory       []byte // as long as the region may become
+	size         int
+	reserved     unsafe.Pointer
 }
 
 // NewRegion returns an empty region that can grow to limit bytes. It takes
 // address space for them at once, and memory only as they are touched.
 func NewRegion(name string, limit int) (*Region, error) {
-	fd, err := unix.MemfdCreate("dbcachefs-"+name, unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
+	writable, readOnly, err := createProtected(name)
 	if err != nil {
 		return nil, fmt.Errorf("create shared memory: %w", err)
 	}
-	r := &Region{fd: fd}
-	// The mode keeps a client from opening a read-only descriptor again for writing.
-	_, err = unix.FcntlInt(uintptr(fd), unix.F_ADD_SEALS, unix.F_SEAL_SHRINK)
-	if err = errors.Join(err, unix.Fchmod(fd, 0o400)); err == nil {
-		err = r.mapAligned(limit)
+	return AdoptRegion(writable, readOnly, limit)
+}
+
+// AdoptRegion maps the region that has these [Region.Descriptors]. It owns them
+// from then on, even if it fails.
+func AdoptRegion(writable, readOnly, limit int) (*Region, error) {
+	r := &Region{fd: writable, readOnly: readOnly}
+	var st unix.Stat_t
+	err := unix.Fstat(writable, &st)
+	if err == nil {
+		r.size, err = min(int(st.Size), limit), r.mapAligned(limit)
 	}
 	if err != nil {
-		r.Close()
+		r.Detach()
 		return nil, fmt.Errorf("map %d bytes of shared memory: %w", limit, err)
 	}
 	return r, nil
 }
 
-// NewFixed returns a region that holds one T. Whoever may write to it can change
-// neither its size nor its seals.
+// NewFixed returns a region that holds one T.
 func NewFixed[T any](name string) (*Region, *T, error) {
 	size := int(unsafe.Sizeof(*(*T)(nil)))
 	r, err := NewRegion(name, size)
 	if err != nil {
 		return nil, nil, err
 	}
-	if err = r.Grow(size); err == nil {
-		_, err = unix.FcntlInt(uintptr(r.fd), unix.F_ADD_SEALS, unix.F_SEAL_GROW|unix.F_SEAL_SEAL)
-	}
-	if err != nil {
+	if err := r.Grow(size); err != nil {
 		r.Close()
 		return nil, nil, err
 	}
-	return r, (*T)(unsafe.Pointer(&r.memory[0])), nil
+	return r, &View[T](r)[0], nil
+}
+
+// NewWritable returns a region that holds one T, for clients to write to. Seals keep
+// them from changing its size.
+func NewWritable[T any](name string) (*Region, *T, error) {
+	size := int(unsafe.Sizeof(*(*T)(nil)))
+	fd, err := createSealed(name, size, unix.F_SEAL_SHRINK|unix.F_SEAL_GROW|unix.F_SEAL_SEAL)
+	if err != nil {
+		return nil, nil, fmt.Errorf("create shared memory: %w", err)
+	}
+	r, err := AdoptRegion(fd, -1, size)
+	if err != nil {
+		return nil, nil, err
+	}
+	return r, &View[T](r)[0], nil
 }
 
 // mapAligned starts the mapping at a huge page's boundary, as huge pages demand.
@@ -92,19 +107,35 @@ func View[T any](r *Region) []T {
 	return unsafe.Slice((*T)(unsafe.Pointer(&r.memory[0])), uintptr(len(r.memory))/unsafe.Sizeof(*(*T)(nil)))
 }
 
-// Open returns a new descriptor of the region, for a client.
-func (r *Region) Open(writable bool) (int, error) {
-	if writable {
+// Descriptors stay the region's. One from [NewWritable] has no read-only descriptor.
+func (r *Region) Descriptors() (writable, readOnly int) { return r.fd, r.readOnly }
+
+// Open returns a new descriptor of the region, with the rights that clients have.
+func (r *Region) Open() (int, error) {
+	if r.readOnly < 0 {
 		return unix.FcntlInt(uintptr(r.fd), unix.F_DUPFD_CLOEXEC, 0)
 	}
-	return unix.Open("/proc/self/fd/"+strconv.Itoa(r.fd), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	return Reopen(r.readOnly, unix.O_RDONLY)
 }
 
-// Close unmaps the region. Its memory is freed once no client maps it either.
+// Close frees the region's memory, even if clients still map it.
 func (r *Region) Close() {
+	Empty(r.fd)
+	r.Detach()
+}
+
+// Detach unmaps the region, and leaves its content to whoever else has it.
+func (r *Region) Detach() {
 	if r.reserved != nil {
 		_ = unix.MunmapPtr(r.reserved, uintptr(len(r.memory)+2*HugePage)) // cannot fail for a mapping of our own
 	}
-	_ = unix.Close(r.fd)
-	*r = Region{fd: -1}
+	_, _ = unix.Close(r.fd), unix.Close(r.readOnly)
+	*r = Region{fd: -1, readOnly: -1}
+}
+
+// Empty frees the memory behind a region's writable descriptor. The size stays,
+// so a client that is in the middle of a read sees zeros and gets no SIGBUS.
+func Empty(fd int) {
+	const beyondAnyRegion = 1 << 60
+	_ = unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, beyondAnyRegion)
 }

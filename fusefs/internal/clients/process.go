@@ -46,8 +46,8 @@ func (s *Server) admit(peer *unix.Ucred) (reply shared.Reply, fds []int, err err
 		defer s.mu.Unlock()
 		s.dismiss(number, p)
 	})
-	for i, region := range append(s.memory.Regions[:], cmp.Or(s.memory.DiskIndex, s.wakeupRegion), s.wakeupRegion, p.region) {
-		fd, err := region.Open(i >= shared.RegionWakeup)
+	for _, region := range append(s.memory.Regions[:], cmp.Or(s.memory.DiskIndex, s.wakeupRegion), s.wakeupRegion, p.region) {
+		fd, err := region.Open()
 		if err != nil {
 			return reply, fds, err
 		}
@@ -67,7 +67,7 @@ func newProcess(peer *unix.Ucred, number int) (*process, error) {
 	err = unix.SetNonblock(pidfd, true)
 	p := &process{pid: peer.Pid, uid: peer.Uid, exit: os.NewFile(uintptr(pidfd), "pidfd")}
 	if err == nil {
-		p.region, p.queue, err = shared.NewFixed[shared.Queue]("queue")
+		p.region, p.queue, err = shared.NewWritable[shared.Queue]("queue")
 	}
 	if err != nil {
 		return nil, errors.Join(err, p.exit.Close())

@@ -72,7 +72,7 @@ func Start(c Config) (_ *Server, err error) {
 	if s.memory == nil {
 		return nil, errors.New("a simulated pool has no shared memory")
 	}
-	if s.wakeupRegion, s.wakeup, err = shared.NewFixed[shared.Wakeup]("wakeup"); err != nil {
+	if s.wakeupRegion, s.wakeup, err = shared.NewWritable[shared.Wakeup]("wakeup"); err != nil {
 		return nil, err
 	}
 	if c.KeepAll {
