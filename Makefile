@@ -19,6 +19,11 @@ TEST_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sys
 BENCH_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sysbench libsqlite3-dev e2fsprogs
 LINT_PACKAGES := $(C_PACKAGES) clang-format clang-tidy libsqlite3-dev
 
+# The race detector's time goes into the tests' copies of files. It is spared the codec and the
+# test data, and clears the shadow of freed memory in place, which saves a page fault for each page.
+RACE := GOGC=400 GORACE=clear_shadow_mmap_threshold=1073741824 $(GO) test -race \
+	-gcflags=github.com/klauspost/...=-race=false -gcflags=./integration/rig=-race=false
+
 .PHONY: build run test lint soak traces bench bench-quick install uninstall deb clean help
 
 build: $(BINARY) $(LIBRARY) ## build bin/dbcachefs, a static binary, and the client library beside it
@@ -37,8 +42,8 @@ run: build ## mount ./data (or DIR=) in the background, with the mount flags in 
 
 test: ## run the unit, race and integration tests; as root, to skip none
 	@scripts/need-packages $(TEST_PACKAGES)
-	$(GO) test $$($(GO) list ./... | grep -v '/integration$$')
-	$(GO) test -race -tags invariants $$($(GO) list ./cache/... | grep -Ev '/(btree|replace|tier)$$')
+	$(GO) test -timeout=8m $$($(GO) list ./... | grep -v '/integration$$')
+	$(RACE) -timeout=5m -tags invariants $$($(GO) list ./cache/... | grep -Ev '/(btree|replace|tier)$$')
 	$(GO) test -count=1 -timeout=20m ./integration
 
 lint: ## check the formatting, and run golangci-lint and clang-tidy

@@ -1,6 +1,7 @@
 package cache_test
 
 import (
+	"bytes"
 	"math/rand/v2"
 	"runtime"
 	"sync"
@@ -54,6 +55,12 @@ func (d *faultyDisk) ReadAt(bufs [][]byte, off int64) (int, error) {
 }
 
 func (d *faultyDisk) WriteAt(buf []byte, off int64) (int, error) {
+	before := bytes.Clone(buf)
+	defer func() {
+		if !bytes.Equal(buf, before) {
+			panic("a batch changed while it was written to the disk")
+		}
+	}()
 	return d.transfer([][]byte{buf}, off, func(buf, stored []byte) { copy(stored, buf) })
 }
 

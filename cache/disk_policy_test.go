@@ -1,3 +1,7 @@
+//go:build !race
+
+// These scenes run in one goroutine, where the race detector has nothing to find.
+
 package cache_test
 
 import (

@@ -299,3 +299,27 @@ func TestFaultOfASlowReadIsSharedAndNeverOvertakesAWrite(t *testing.T) {
 		}
 	})
 }
+
+// The store panics if a frame changes under it.
+func TestFrameStandsStillDuringItsWriteBack(t *testing.T) {
+	for name, change := range map[string]edit{
+		"write":    {kind: writeEdit, off: 10, n: 3, data: []byte("new")},
+		"append":   {kind: writeEdit, off: 2*faultPoolSize + 100, n: 3, data: []byte("new")},
+		"truncate": {kind: truncateEdit, off: 10},
+		"punch":    {kind: allocateEdit, off: 10, n: 3, mode: unix.FALLOC_FL_KEEP_SIZE | unix.FALLOC_FL_PUNCH_HOLE},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inFaultScenes(t, func(s faultScene) {
+				rig.Check(s, s.victim.write(change.off&^(faultPage-1), rig.Random(1, 100)))
+				entered, resume := s.stall(memstore.Write, nil)
+				var calls errgroup.Group
+				calls.Go(s.victim.Flush)
+				<-entered
+				calls.Go(func() error { return s.victim.make(change) })
+				s.useBystander() // gives the change its time, and would reuse the frame
+				resume()
+				rig.Check(s, calls.Wait())
+			})
+		})
+	}
+}

@@ -5,17 +5,19 @@ package cache
 import (
 	"bytes"
 	"fmt"
+	"math/rand/v2"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
-// checkedPages keeps the check, which visits every page, to small pools.
-const checkedPages = 1024
+// The check visits every page. A pool of up to checkedPages gets it after every
+// call, and a larger one now and then.
+const checkedPages = 128
 
 // checkFileLocked panics if the pool's or the file's bookkeeping breaks a rule.
 func (p *Pool) checkFileLocked(f *File) {
-	if p.table.Issued() > checkedPages || f.removedLocked() {
+	if rand.Int32N(p.table.Issued()/checkedPages*16+1) > 0 || f.removedLocked() {
 		return
 	}
 	var own report.Counters

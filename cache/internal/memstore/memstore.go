@@ -3,6 +3,7 @@
 package memstore
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -157,12 +158,16 @@ func (s *Store) ReadAt(bufs [][]byte, off int64) (int, error) {
 
 var junk = slices.Repeat([]byte{0xdb}, alignment)
 
-// WriteAt writes.
+// WriteAt panics if the buffers change while the hook runs. A filesystem with
+// checksums would store a block that it can never read back.
 func (s *Store) WriteAt(bufs [][]byte, off int64) (int, error) {
-	asked := checkedLength(Write, bufs, off)
+	asked, data := checkedLength(Write, bufs, off), slices.Concat(bufs...)
 	fault := s.begin(Call{Write, off, int64(asked)})
 	defer s.mu.Unlock()
-	data := slices.Concat(bufs...)[:fault.allowed(asked)]
+	if !bytes.Equal(data, slices.Concat(bufs...)) {
+		panic(fmt.Sprintf("memstore: the buffers changed during the write at offset %d", off))
+	}
+	data = data[:fault.allowed(asked)]
 	if len(data) > 0 {
 		s.record(change{kind: grow, off: off + int64(len(data))})
 	}
@@ -171,6 +176,16 @@ func (s *Store) WriteAt(bufs [][]byte, off int64) (int, error) {
 		off += sectorSize
 	}
 	return len(data), fault.Err
+}
+
+// WriteBatch makes the writes one after another, and returns a bit for each that was whole.
+func (s *Store) WriteBatch(bufs [][][]byte, offsets []int64) (written uint32) {
+	for i, parts := range bufs {
+		if n, err := s.WriteAt(parts, offsets[i]); err == nil && n == checkedLength(Write, parts, offsets[i]) {
+			written |= 1 << i
+		}
+	}
+	return written
 }
 
 // Reserve only asks the hook: memory needs no reservation.
