@@ -22,6 +22,8 @@ const (
 	alignment = 4096
 	// maxVector is the kernel's IOV_MAX.
 	maxVector = 1024
+	// noCopyOnWrite is the kernel's FS_NOCOW_FL.
+	noCopyOnWrite = 0x800000
 )
 
 // Device is the file of pages. Its buffers and offsets are aligned for direct I/O.
@@ -112,15 +114,15 @@ func (d *directory) remove(name string) error {
 	return nil
 }
 
-// openPages takes over the file of pages if it has this format and length, and
-// otherwise makes a new one.
+// openPages takes over the file of pages if it has this format, and otherwise makes
+// a new one. The file may have lent its end to the saved index.
 func (d *directory) openPages(length int64) error {
 	header := alignedBytes(alignment)
 	if file, err := d.open(pagesName, unix.O_RDWR); err == nil {
 		d.pages = newPagesFile(file)
 		info, statErr := file.Stat()
 		_, readErr := d.pages.ReadAt([][]byte{header}, 0)
-		if statErr == nil && readErr == nil && info.Size() == length && bytes.HasPrefix(header, []byte(pagesHeader)) {
+		if statErr == nil && readErr == nil && info.Size() <= length && bytes.HasPrefix(header, []byte(pagesHeader)) && !d.pages.copiesOnWrite() {
 			return nil
 		}
 		file.Close()
@@ -131,6 +133,9 @@ func (d *directory) openPages(length int64) error {
 		return err
 	}
 	d.pages, d.fresh = newPagesFile(file), true
+	if d.pages.copiesOnWrite() { // only an empty file can be told not to
+		_ = unix.IoctlSetPointerInt(d.pages.fd, unix.FS_IOC_SETFLAGS, noCopyOnWrite)
+	}
 	clear(header)
 	copy(header, pagesHeader)
 	if err = d.pages.allocate(length); err == nil {
@@ -166,14 +171,30 @@ func newPagesFile(file *os.File) *pagesFile {
 	return p
 }
 
-// allocate reserves the space where the filesystem can. It looks first, since a
-// failing attempt would fill the disk for a moment, under its other users.
-func (p *pagesFile) allocate(length int64) error {
+// copiesOnWrite reports whether btrfs would give each rewritten page new space. It
+// keeps an extent until all of it is replaced, so the file would take many times its size.
+func (p *pagesFile) copiesOnWrite() bool {
 	var st unix.Statfs_t
-	if unix.Fstatfs(p.fd, &st) == nil && st.Blocks > 0 && uint64(length) > st.Bavail*uint64(st.Frsize) {
+	if unix.Fstatfs(p.fd, &st) != nil || st.Type != unix.BTRFS_SUPER_MAGIC {
+		return false
+	}
+	flags, err := unix.IoctlGetUint32(p.fd, unix.FS_IOC_GETFLAGS)
+	return err == nil && flags&noCopyOnWrite == 0
+}
+
+// allocate extends the file, and reserves the space where the filesystem can. It looks
+// first, since a failing attempt would fill the disk for a moment, under its other users.
+func (p *pagesFile) allocate(length int64) error {
+	info, err := p.file.Stat()
+	if err != nil || info.Size() >= length {
+		return err
+	}
+	var st unix.Statfs_t
+	missing := length - info.Size()
+	if unix.Fstatfs(p.fd, &st) == nil && st.Blocks > 0 && uint64(missing) > st.Bavail*uint64(st.Frsize) {
 		return unix.ENOSPC
 	}
-	_, err := retry(func() (int, error) { return 0, unix.Fallocate(p.fd, 0, 0, length) })
+	_, err = retry(func() (int, error) { return 0, unix.Fallocate(p.fd, 0, info.Size(), missing) })
 	if errors.Is(err, errors.ErrUnsupported) {
 		return p.file.Truncate(length)
 	}

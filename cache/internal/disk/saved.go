@@ -74,7 +74,10 @@ func (c *Cache) takeSavedIndex() error {
 	if err := c.dir.remove(indexName); err != nil {
 		return err
 	}
-	return c.dir.handle.Sync()
+	if err := c.dir.handle.Sync(); err != nil {
+		return err
+	}
+	return c.dir.pages.allocate(c.offsetOf(uint32(len(c.entries))))
 }
 
 func (c *Cache) decode(file io.Reader) error {
@@ -143,6 +146,9 @@ func (c *Cache) decodeSlots(in io.Reader) error {
 // saveIndex needs no lock, as nothing else uses the cache by then. A torn index
 // fails its checksum, so it is written in place.
 func (c *Cache) saveIndex() error {
+	if err := c.makeRoomForIndex(); err != nil {
+		return err
+	}
 	files := c.provableFiles()
 	if len(files) == 0 {
 		return nil
@@ -160,6 +166,26 @@ func (c *Cache) saveIndex() error {
 		_ = c.dir.remove(indexName)
 	}
 	return errors.Join(err, file.Close())
+}
+
+// makeRoomForIndex keeps both files within Config.Size. That counts the slots' part of
+// the index, so the last pages make way for the files and their paths.
+func (c *Cache) makeRoomForIndex() error {
+	const countAndChecksum = 4 + 8
+	indexSize := len(indexHeader) + binary.Size(savedShape{}) + len(c.entries)*savedSlotBytes + countAndChecksum
+	for _, f := range c.files.kept {
+		indexSize += binary.Size(savedFile{}) + len(f.path)
+	}
+	slots := int(max(1, (c.config.Size-int64(indexSize))/int64(c.pageSize)))
+	if slots >= len(c.entries) {
+		return nil
+	}
+	for slot := slots; slot < len(c.entries); slot++ {
+		if c.entries[slot].tag != 0 {
+			c.vacate(uint32(slot))
+		}
+	}
+	return c.dir.pages.file.Truncate(c.offsetOf(uint32(slots)))
 }
 
 // provableFiles lists the kept files whose next change will move their ctime.
