@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -97,11 +98,11 @@ func TestSpaceThatWasPreallocatedStaysAndServesAFullVolume(t *testing.T) {
 		content := rig.Random(1, 1<<20)
 		inside, beyond := createPath(t, m.Path("inside"), nil), createPath(t, m.Path("beyond"), content[:8192])
 		rig.Check(t, unix.Fallocate(inside.fd, 0, 0, 1<<20))
-		beyond.write(content[8192:16384], 8192) // which earns it a surplus
+		beyond.write(content[8192:16384], 8192) // which starts its preallocation
 		rig.Check(t, unix.Fallocate(beyond.fd, unix.FALLOC_FL_KEEP_SIZE, 65536, 1<<20-65536))
 		rig.Check(t, unix.Fallocate(beyond.fd, unix.FALLOC_FL_KEEP_SIZE, 0, 32768))
 		expectSame(t, "dbcachefs sync", m.CLI("sync", m.Point).Code, 0)
-		expectBytesAllocated(t, "without the surplus", lstatPath(t, m.BackingPath("beyond")), 1<<20-32768)
+		expectBytesAllocated(t, "without the preallocation", lstatPath(t, m.BackingPath("beyond")), 1<<20-32768)
 		rig.Check(t, unix.Fallocate(beyond.fd, unix.FALLOC_FL_KEEP_SIZE, 0, 1<<20))
 
 		fillVolume(t, volume.Dir)
@@ -127,7 +128,7 @@ func TestSpacePastTheEndIsFreedByATruncationOfDirtyPages(t *testing.T) {
 	})
 }
 
-func TestSpaceSurplusGivesWayToOtherFiles(t *testing.T) {
+func TestSpacePreallocationGivesWayToOtherFiles(t *testing.T) {
 	t.Parallel()
 	volume := rig.NewLoop(t, rig.LoopOptions{Size: 64 << 20})
 	m := mountOnVolume(t, volume)
@@ -143,4 +144,82 @@ func TestSpaceSurplusGivesWayToOtherFiles(t *testing.T) {
 	expectContent(t, m.BackingPath("growing"), content)
 	expectContent(t, m.BackingPath("late"), content[:512<<10])
 	rig.Check(t, os.Remove(filler))
+}
+
+func usedBytes(t *testing.T, dir string) int64 {
+	t.Helper()
+	d := openPath(t, dir, unix.O_RDONLY)
+	defer d.close()
+	var st unix.Statfs_t
+	rig.Check(t, errors.Join(unix.Syncfs(d.fd), unix.Syncfs(d.fd), unix.Fstatfs(d.fd, &st))) // btrfs frees one commit late
+	return int64(st.Blocks-st.Bfree) * st.Bsize
+}
+
+func TestSpaceOfClosedFilesIsWhatTheyTakeWithoutTheMount(t *testing.T) {
+	t.Parallel()
+	for name, options := range map[string]rig.LoopOptions{
+		"btrfs":            {FS: "btrfs"},
+		"ext4 in clusters": {MkfsFlags: []string{"-O", "bigalloc", "-C", "65536"}},
+		"xfs":              {FS: "xfs"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			options.Size = 512 << 20
+			volume := rig.NewLoop(t, options)
+			grow := func(prefix string) {
+				for i := range 20 {
+					d := createPath(t, fmt.Sprint(prefix, i), nil)
+					for off := int64(0); off < 320<<10; off += 8192 {
+						d.write(rig.Random(uint64(off), 8192), off)
+					}
+					d.sync()
+					d.close()
+				}
+			}
+			empty := usedBytes(t, volume.Dir)
+			grow(volume.Dir + "/plain")
+			plain := usedBytes(t, volume.Dir) - empty
+			m := mountOnVolume(t, volume, "--cache-size", "8MiB")
+			grow(m.Path("cached"))
+			m.Unmount()
+			if cached := usedBytes(t, volume.Dir) - empty - plain; cached > plain+plain/8 {
+				t.Errorf("the files take %d bytes, and %d without the mount", cached, plain)
+			}
+		})
+	}
+}
+
+func TestSpaceAheadOfSeveralWritersOfOneFileHasOneLimit(t *testing.T) {
+	t.Parallel()
+	volume := rig.NewLoop(t, rig.LoopOptions{Size: 4 << 30, FS: "xfs"})
+	m := mountOnVolume(t, volume, "--cache-size", "8MiB")
+	d, piece := createPath(t, m.Path("sparse"), nil), rig.Random(1, 1<<20)
+	d.truncate(1 << 30)
+	for run := range int64(8) {
+		d.write(piece, run<<26)
+		d.write(piece, run<<26+1<<20)
+	}
+	d.sync()
+	if got := lstatPath(t, m.BackingPath("sparse")).Blocks * 512; got > (16+32)<<20+65536 {
+		t.Errorf("16 MiB of data have %d MiB of blocks", got>>20)
+	}
+}
+
+func TestSpaceOfADiskCacheOnBtrfsStaysWithinItsSize(t *testing.T) {
+	t.Parallel()
+	disk := rig.NewLoop(t, rig.LoopOptions{Size: 256 << 20, FS: "btrfs"})
+	empty := usedBytes(t, disk.Dir)
+	m := newDiskMount(t, rig.Runner{}, disk.Dir, 16<<20)
+	m.ExpectLog(slowDiskWarning)
+	m.Unmount()
+	// Whatever writes the file, btrfs must not give it new space.
+	pages := openPath(t, disk.Dir+"/dbcachefs.pages", unix.O_RDWR)
+	for _, step := range []int64{1, 2, 3} {
+		for off := int64(1 << 20); off < 30<<20; off += step << 20 {
+			pages.write(m.data[:1<<20-4096], off)
+		}
+		pages.sync()
+	}
+	if used := usedBytes(t, disk.Dir) - empty; used > 33<<20 {
+		t.Errorf("a disk cache of 32 MiB takes %d MiB", used>>20)
+	}
 }

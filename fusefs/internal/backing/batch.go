@@ -81,6 +81,8 @@ func (f *File) WriteBatch(bufs [][][]byte, offsets []int64) (written uint32) {
 			})
 		}
 	}
+	f.writing.RLock()
+	defer f.writing.RUnlock()
 	_ = f.writeBack(func() error {
 		for _, done := range runBatch(context, blocks) {
 			if done.result == sizes[done.data] {

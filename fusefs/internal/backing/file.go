@@ -17,8 +17,9 @@ const alignment = 4096
 type File struct {
 	fmt.Stringer // names the file in logs
 
-	// allocating is held by whatever adds or frees blocks. writing is shared by
-	// write-backs, so that the size stands still for Trim. They are taken in this order.
+	// allocating is held by whatever adds or frees blocks, or sets the mtime. writing
+	// is shared by direct writes, and exclusive for what must not overlap them: Trim,
+	// and the write of an unaligned end. They are taken in this order.
 	allocating sync.Mutex
 	writing    sync.RWMutex
 
@@ -31,7 +32,7 @@ type File struct {
 	// usedOSCache is set by a write that the OS cache may still hold.
 	usedOSCache bool
 	space
-	history
+	times
 }
 
 // NewFile returns a closed file.
@@ -43,7 +44,7 @@ func (f *File) Open(source int, write bool) error {
 	if f.buffered >= 0 || f.fd >= 0 && !write {
 		return nil
 	}
-	return f.Change(source, unseen, func() error {
+	return f.change(source, internal, func() error {
 		if !write {
 			return f.adopt(source, unix.O_RDONLY)
 		}
@@ -83,7 +84,8 @@ func goDirect(fd int) bool {
 	var x unix.Statx_t
 	told := unix.Statx(fd, "", unix.AT_EMPTY_PATH, unix.STATX_DIOALIGN, &x) == nil && x.Mask&unix.STATX_DIOALIGN != 0
 	if !told || x.Dio_offset_align != 0 && max(x.Dio_offset_align, x.Dio_mem_align) <= alignment {
-		if _, err := unix.FcntlInt(uintptr(fd), unix.F_SETFL, unix.O_DIRECT); err == nil {
+		flags, _ := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0) // cannot fail
+		if _, err := unix.FcntlInt(uintptr(fd), unix.F_SETFL, flags|unix.O_DIRECT); err == nil {
 			return true
 		}
 	}
@@ -119,7 +121,7 @@ func (f *File) Close() error {
 			return err
 		}
 	}
-	f.settleTimes(f.fd)
+	f.flushTimes()
 	f.closeDescriptors()
 	return nil
 }
@@ -129,14 +131,14 @@ func (f *File) Abandon() {
 	f.closeDescriptors()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.takeSurplus()
+	f.takePreallocated()
 }
 
 func (f *File) closeDescriptors() {
 	f.mu.Lock()
 	descriptors := [...]int{f.fd, f.buffered}
 	f.fd, f.buffered, f.usedOSCache = -1, -1, false
-	f.space = space{surplus: f.surplus, surplusBytes: f.surplusBytes}
+	f.space = space{preallocated: f.preallocated, preallocatedBytes: f.preallocatedBytes}
 	f.mu.Unlock()
 	for _, fd := range descriptors {
 		if fd >= 0 {

@@ -2,6 +2,7 @@ package backing
 
 import (
 	"math"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -19,55 +20,63 @@ func (f *File) ReadAt(bufs [][]byte, off int64) (int, error) {
 }
 
 // WriteAt writes aligned buffers, of which the last may end the file anywhere.
-// That end goes through the OS cache: a padded direct write would leave the file
-// too long if the truncation after it were lost.
 func (f *File) WriteAt(bufs [][]byte, off int64) (written int, err error) {
 	var size int
 	for _, buf := range bufs {
 		size += len(buf)
 	}
-	write := func(fd int, bufs [][]byte) error {
-		n, err := retry(func() (int, error) { return unix.Pwritev(fd, bufs, off+int64(written)) })
-		written += max(n, 0)
-		return err
-	}
-	err = f.writeBack(func() error {
-		written = 0
-		last := bufs[len(bufs)-1]
-		end := last[len(last)-size%alignment:]
-		switch {
-		case !f.direct:
-			if err := write(f.buffered, bufs); err != nil {
-				return err
-			}
-			return leaveOSCache(f.buffered, off, int64(size+alignment-1)&^(alignment-1))
-		case len(end) == 0:
-			return write(f.fd, bufs)
-		case len(end) < size:
-			whole := append(bufs[:len(bufs)-1:len(bufs)-1], last[:len(last)-len(end)])
-			if err := write(f.fd, whole); err != nil || written < size-len(end) {
-				return err
-			}
+	if !f.direct {
+		if written, err = f.writeVector(f.writing.RLocker(), f.buffered, bufs, off); err == nil {
+			err = leaveOSCache(f.buffered, off, roundUp(int64(size)))
 		}
-		f.mu.Lock()
-		f.usedOSCache = true
-		f.mu.Unlock()
-		return write(f.buffered, [][]byte{end})
-	})
-	return written, err
+		return written, err
+	}
+	last, tail := bufs[len(bufs)-1], size%alignment
+	if tail == 0 {
+		return f.writeVector(f.writing.RLocker(), f.fd, bufs, off)
+	}
+	if tail < size {
+		aligned := append(bufs[:len(bufs)-1:len(bufs)-1], last[:len(last)-tail])
+		if written, err = f.writeVector(f.writing.RLocker(), f.fd, aligned, off); err != nil || written < size-tail {
+			return written, err
+		}
+	}
+	n, err := f.writeTail(last[len(last)-tail:], off+int64(written))
+	return written + n, err
 }
 
-// writeBack runs a write with the rights that it needs.
+// writeTail writes the unaligned end of the file. It goes through the OS cache: a
+// padded direct write would leave the file too long if the truncation after it were lost.
+//
+// What the OS cache dirties is a whole block or folio, which may be larger than a page.
+// A direct write into that, if it were under way, would fail the next sync, and be undone
+// by the old bytes. One that starts later has the kernel write them first.
+func (f *File) writeTail(tail []byte, off int64) (int, error) {
+	f.mu.Lock()
+	f.usedOSCache = true
+	f.mu.Unlock()
+	return f.writeVector(&f.writing, f.buffered, [][]byte{tail}, off)
+}
+
+func (f *File) writeVector(lock sync.Locker, fd int, bufs [][]byte, off int64) (written int, err error) {
+	lock.Lock()
+	defer lock.Unlock()
+	err = f.writeBack(func() (err error) {
+		written, err = retry(func() (int, error) { return unix.Pwritev(fd, bufs, off) })
+		return err
+	})
+	return max(written, 0), err
+}
+
+// writeBack runs a write with the rights that it needs. It needs f.writing.
 func (f *File) writeBack(write func() error) error {
-	f.writing.RLock()
-	defer f.writing.RUnlock()
 	f.mu.Lock()
 	writer, allocates := f.writer, f.unreserved
 	f.mu.Unlock()
 	if !allocates {
-		return f.Change(f.fd, unseen, write)
+		return f.change(f.fd, internal, write)
 	}
-	return f.Change(f.fd, unseen, func() error { return writer.Do(write) })
+	return f.change(f.fd, internal, func() error { return writer.Do(write) })
 }
 
 // Truncate is ftruncate(2).
@@ -75,8 +84,8 @@ func (f *File) Truncate(size int64) error {
 	f.allocating.Lock()
 	defer f.allocating.Unlock()
 	var freed extent
-	defer func() { f.reshaped(freed) }()
-	return f.Change(f.fd, Content, func() error {
+	defer func() { f.forgetReserved(freed) }()
+	return f.change(f.fd, Content, func() error {
 		before, err := f.Size()
 		if err == nil {
 			err = unix.Ftruncate(f.fd, size)
@@ -93,8 +102,8 @@ func (f *File) Allocate(mode uint32, off, n int64) error {
 	f.allocating.Lock()
 	defer f.allocating.Unlock()
 	var taken extent
-	defer func() { f.reshaped(taken) }()
-	return f.Change(f.fd, Content, func() error {
+	defer func() { f.forgetReserved(taken) }()
+	return f.change(f.fd, Content, func() error {
 		err := fallocate(f.fd, mode, off, n)
 		if err == nil && mode&unix.FALLOC_FL_PUNCH_HOLE == 0 {
 			taken = blocksOf(off, n)
@@ -112,7 +121,7 @@ func fallocate(fd int, mode uint32, off, n int64) error {
 func (f *File) Sync(dataOnly bool) error {
 	sync := unix.Fdatasync
 	if !dataOnly {
-		f.settleTimes(f.fd)
+		f.flushTimes()
 		sync = unix.Fsync
 	}
 	_, err := retry(func() (int, error) { return 0, sync(f.fd) })

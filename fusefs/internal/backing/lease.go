@@ -4,8 +4,8 @@ import "golang.org/x/sys/unix"
 
 // Unused reports whether it is certain that no process, this one included, has a
 // file open or mapped. It takes an O_PATH descriptor.
-func Unused(place int) bool {
-	fd, err := Reopen(place, unix.O_RDONLY|unix.O_NONBLOCK)
+func Unused(pathFD int) bool {
+	fd, err := Reopen(pathFD, unix.O_RDONLY|unix.O_NONBLOCK)
 	if err != nil {
 		return false
 	}

@@ -44,9 +44,18 @@ func Locate(dir int, path string) (int, error) {
 	})
 }
 
-// Reopen opens the inode behind a descriptor anew.
+// Reopen opens the inode behind a descriptor anew. Where the daemon may ask for that,
+// reading a file leaves its atime alone: the cache also reads what nobody has asked for.
 func Reopen(fd, flags int) (int, error) {
-	return retry(func() (int, error) { return unix.Open(Path(fd), flags|unix.O_CLOEXEC, 0) })
+	open := func(flags int) (int, error) {
+		return retry(func() (int, error) { return unix.Open(Path(fd), flags|unix.O_CLOEXEC, 0) })
+	}
+	if flags&unix.O_DIRECTORY == 0 {
+		if opened, err := open(flags | unix.O_NOATIME); !errors.Is(err, unix.EPERM) {
+			return opened, err
+		}
+	}
+	return open(flags)
 }
 
 // reopenAsOwner lends the owner read and write permission if need be. The kernel

@@ -9,37 +9,37 @@ import (
 )
 
 // Files that grow in turn, and get their blocks one write at a time, end up with
-// one extent for each write. So a sequential writer is given a surplus of blocks,
-// and Trim returns what is left of it.
+// one extent for each write. So blocks are preallocated ahead of a sequential writer,
+// and Trim frees those that it has not used.
 
 const (
-	// surplusGrowth times the length of a run takes a file from one page to
-	// maxSurplus in four extents.
-	surplusGrowth = 15
-	// maxSurplus makes the gaps between extents a negligible part of a scan. It is
-	// also about what a crash can leave allocated for each writer.
-	maxSurplus = 32 << 20
-	// All surplus together is at most one part in surplusShare of the free space.
-	surplusShare = 8
-	// maxSurplusExtents stops a file whose runs are short from collecting more.
-	maxSurplusExtents = 64
+	// preallocationGrowth times the length of a run takes a file from one page to
+	// maxPreallocation in four extents.
+	preallocationGrowth = 15
+	// maxPreallocation makes the gaps between extents a negligible part of a scan. It
+	// bounds one file's preallocation, and so what a crash can leave allocated.
+	maxPreallocation = 32 << 20
+	// The preallocation of all files is at most one part in freeSpaceShare of the free space.
+	freeSpaceShare = 8
+	// maxPreallocatedExtents stops a file whose runs are short from collecting more.
+	maxPreallocatedExtents = 64
 )
 
-// totalSurplus counts the bytes of all files.
-var totalSurplus atomic.Int64
+// totalPreallocated counts the bytes of all files.
+var totalPreallocated atomic.Int64
 
 // AnySurplus reports whether Trim would free the blocks of some file.
-func AnySurplus() bool { return totalSurplus.Load() > 0 }
+func AnySurplus() bool { return totalPreallocated.Load() > 0 }
 
 // HasSurplus reports whether Trim has anything to do.
 func (f *File) HasSurplus() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return len(f.surplus) > 0
+	return len(f.preallocated) > 0
 }
 
-// surplusAfter says how much to allocate beyond a write whose new blocks start at off.
-func (f *File) surplusAfter(off int64) int64 {
+// preallocationAfter says how much to allocate beyond a write whose new blocks start at off.
+func (f *File) preallocationAfter(off int64) int64 {
 	var run int64
 	var st unix.Stat_t
 	if unix.Fstat(f.fd, &st) == nil && off == roundUp(st.Size) {
@@ -49,45 +49,49 @@ func (f *File) surplusAfter(off int64) int64 {
 	if i := f.reserved.firstReaching(off); i < len(f.reserved) {
 		run = max(run, off-f.reserved[i].start)
 	}
-	crowded := len(f.surplus) >= maxSurplusExtents
+	crowded, allowed := len(f.preallocated) >= maxPreallocatedExtents, maxPreallocation-f.preallocatedBytes
 	f.mu.Unlock()
 
 	var volume unix.Statfs_t
 	if run <= 0 || crowded || unix.Fstatfs(f.fd, &volume) != nil {
 		return 0
 	}
+	// Others may not free a part of an extent. On btrfs, one written block keeps all of it.
+	if volume.Type != unix.EXT4_SUPER_MAGIC && volume.Type != unix.XFS_SUPER_MAGIC {
+		return 0
+	}
 	// Half of what is left, so that the first few files do not take it all.
-	taken := totalSurplus.Load()
-	budget := ((int64(volume.Bavail)*volume.Bsize+taken)/surplusShare - taken) / 2
-	return min(min(run, maxSurplus)*surplusGrowth, maxSurplus, budget) &^ (alignment - 1)
+	taken := totalPreallocated.Load()
+	budget := ((int64(volume.Bavail)*volume.Bsize+taken)/freeSpaceShare - taken) / 2
+	return min(min(run, maxPreallocation)*preallocationGrowth, allowed, budget) &^ (alignment - 1)
 }
 
-func (f *File) addSurplus(x extent) {
+func (f *File) addPreallocated(x extent) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.removeSurplus(x)
-	f.surplus = f.surplus.with(x)
-	f.surplusBytes += x.end - x.start
-	totalSurplus.Add(x.end - x.start)
+	f.removePreallocated(x)
+	f.preallocated = f.preallocated.with(x)
+	f.preallocatedBytes += x.end - x.start
+	totalPreallocated.Add(x.end - x.start)
 }
 
-// removeSurplus needs f.mu.
-func (f *File) removeSurplus(x extent) {
-	if len(f.surplus) == 0 {
+// removePreallocated needs f.mu.
+func (f *File) removePreallocated(x extent) {
+	if len(f.preallocated) == 0 {
 		return
 	}
 	var removed int64
-	f.surplus, removed = f.surplus.without(x)
-	f.surplusBytes -= removed
-	totalSurplus.Add(-removed)
+	f.preallocated, removed = f.preallocated.without(x)
+	f.preallocatedBytes -= removed
+	totalPreallocated.Add(-removed)
 }
 
-// takeSurplus needs f.mu. From now on the blocks count as the application's.
-func (f *File) takeSurplus() extents {
-	surplus := f.surplus
-	totalSurplus.Add(-f.surplusBytes)
-	f.surplus, f.surplusBytes = nil, 0
-	return surplus
+// takePreallocated needs f.mu. From now on the blocks count as the application's.
+func (f *File) takePreallocated() extents {
+	preallocated := f.preallocated
+	totalPreallocated.Add(-f.preallocatedBytes)
+	f.preallocated, f.preallocatedBytes = nil, 0
+	return preallocated
 }
 
 // ShareWrites comes before another process may write within the size of the open file.
@@ -100,24 +104,25 @@ func (f *File) ShareWrites() {
 	f.sharedWrites = true
 }
 
-// Trim frees the surplus, through any descriptor of the file, which may be closed.
+// Trim frees the preallocation and settles the times, through any descriptor of the file, which may be closed.
 // It must not overlap Open or Close. What it cannot free stays allocated.
 func (f *File) Trim(source int) {
+	f.allocating.Lock()
+	defer f.allocating.Unlock()
+	defer f.settleTimes(source)
 	if !f.HasSurplus() {
 		return
 	}
-	f.allocating.Lock()
-	defer f.allocating.Unlock()
 	f.writing.Lock()
 	defer f.writing.Unlock()
 	fd := f.buffered
-	_ = f.Change(source, unseen, func() (err error) {
+	_ = f.change(source, internal, func() (err error) {
 		f.mu.Lock()
-		surplus := f.takeSurplus() // none if the file has turned out to be changed behind the mount
+		preallocated := f.takePreallocated() // none if the file has turned out to be changed behind the mount
 		f.reserved = nil
 		punch := !f.sharedWrites
 		f.mu.Unlock()
-		if len(surplus) == 0 {
+		if len(preallocated) == 0 {
 			return nil
 		}
 		if fd < 0 {
@@ -126,18 +131,17 @@ func (f *File) Trim(source int) {
 			}
 			defer Close(fd)
 		}
-		return free(fd, surplus, punch)
+		return free(fd, preallocated, punch)
 	})
-	f.settleTimes(source)
 }
 
-func free(fd int, surplus extents, punch bool) error {
+func free(fd int, preallocated extents, punch bool) error {
 	var st unix.Stat_t
 	if err := unix.Fstat(fd, &st); err != nil {
 		return err
 	}
 	end := roundUp(st.Size)
-	for _, x := range surplus {
+	for _, x := range preallocated {
 		if x.end = min(x.end, end); x.start >= x.end || !punch {
 			break
 		}
@@ -146,7 +150,7 @@ func free(fd int, surplus extents, punch bool) error {
 			_ = fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, x.start, x.end-x.start)
 		}
 	}
-	if surplus[len(surplus)-1].end <= end {
+	if preallocated[len(preallocated)-1].end <= end {
 		return nil
 	}
 	// On ext4 only a truncation frees blocks past the end, and it frees them all:
@@ -158,7 +162,7 @@ func free(fd int, surplus extents, punch bool) error {
 	if err := unix.Ftruncate(fd, st.Size); err != nil {
 		return err
 	}
-	for _, x := range beyond.minus(surplus) {
+	for _, x := range beyond.minus(preallocated) {
 		err = errors.Join(err, fallocate(fd, unix.FALLOC_FL_KEEP_SIZE, x.start, x.end-x.start))
 	}
 	return err

@@ -14,11 +14,11 @@ const maxExtents = 1024
 // space is what a file knows of its blocks. File.mu guards it.
 type space struct {
 	reserved extents // blocks that a write needs no system call for
-	// surplus holds the blocks that were allocated ahead of the writer, and that no
+	// preallocated holds the blocks that were allocated ahead of the writer, and that no
 	// write has asked for since. It outlasts Close.
-	surplus      extents
-	surplusBytes int64
-	writer       User // who is charged for blocks when the caller is unknown
+	preallocated      extents
+	preallocatedBytes int64
+	writer            User // who is charged for blocks when the caller is unknown
 	// unreserved says that write-back may have to allocate, and so needs the writer's rights.
 	unreserved bool
 	// sharedWrites says that others write within the file's size, and reserve nothing.
@@ -61,7 +61,7 @@ func (f *File) Reserve(off, n int64) error {
 
 // ReserveAs is Reserve within the limits that the volume sets for a user.
 func (f *File) ReserveAs(u User, off, n int64) error {
-	if n <= 0 || off > math.MaxInt64-n-alignment-maxSurplus {
+	if n <= 0 || off > math.MaxInt64-n-alignment-maxPreallocation {
 		return nil // the write has nothing to do, or is left to fail by itself
 	}
 	want := blocksOf(off, n)
@@ -99,7 +99,7 @@ func (f *File) Overcommit(off, n int64) {
 func (f *File) claim(x extent) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.removeSurplus(x)
+	f.removePreallocated(x)
 	return f.reserved.covers(x)
 }
 
@@ -114,11 +114,11 @@ func (f *File) noteReserved(x extent) {
 // leaves out those that exist: on a full XFS, fallocate fails even for them.
 func (f *File) fillHoles(u User, want extent) (end int64, err error) {
 	allocate := func(x extent) error {
-		return f.Change(f.fd, unseen, func() error {
+		return f.change(f.fd, internal, func() error {
 			return u.Do(func() error { return fallocate(f.fd, unix.FALLOC_FL_KEEP_SIZE, x.start, x.end-x.start) })
 		})
 	}
-	limit := want.end + maxSurplus
+	limit := want.end + maxPreallocation
 	allocated, err := allocatedIn(f.fd, extent{want.start, limit}, want.end)
 	if err != nil { // the filesystem does not tell
 		return want.end, allocate(want)
@@ -132,12 +132,12 @@ func (f *File) fillHoles(u User, want extent) (end int64, err error) {
 	}
 	end = want.end
 	last := holes[len(holes)-1]
-	if more := min(limit-end, f.surplusAfter(last.start)); more > 0 {
+	if more := min(limit-end, f.preallocationAfter(last.start)); more > 0 {
 		if err = allocate(extent{last.start, end + more}); err == nil {
 			holes, end = slices.Delete(holes, len(holes)-1, len(holes)), end+more
 		}
 		if !errors.Is(err, errors.ErrUnsupported) { // a call that fails may have done a part
-			f.addSurplus(extent{want.end, want.end + more})
+			f.addPreallocated(extent{want.end, want.end + more})
 		}
 	}
 	for _, hole := range holes {
@@ -148,10 +148,10 @@ func (f *File) fillHoles(u User, want extent) (end int64, err error) {
 	return end, nil
 }
 
-// reshaped follows a truncation or fallocate that has taken charge of a range.
-func (f *File) reshaped(x extent) {
+// forgetReserved follows a truncation or fallocate that has taken charge of a range.
+func (f *File) forgetReserved(x extent) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.reserved = nil
-	f.removeSurplus(x)
+	f.removePreallocated(x)
 }

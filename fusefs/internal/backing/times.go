@@ -9,7 +9,7 @@ type Change uint8
 
 // The kinds of change.
 const (
-	unseen   Change = iota // write-back and the like: its time was the write's
+	internal Change = iota // write-back and the like: its time was the write's
 	Metadata               // ctime
 	Content                // mtime and ctime
 )
@@ -19,18 +19,26 @@ type stamp struct {
 	mtime, ctime unix.Timespec
 }
 
-// history tells the mount's own changes to a file from those made behind it, and
+// times tells the mount's own changes to a file from those made behind it, and
 // keeps the times that users see apart from those that write-back leaves.
-type history struct {
+type times struct {
 	changing     int   // own changes under way
 	last         stamp // after the latest of them
-	foreign      bool  // someone else has changed the file
+	external     bool  // someone else has changed the file
 	mtime, ctime unix.Timespec
 	mode         uint32
 }
 
 // Change runs op, an operation of the mount's own on the file behind fd.
 func (f *File) Change(fd int, kind Change, op func() error) error {
+	if kind == Content { // or settleTimes could put the old mtime back
+		f.allocating.Lock()
+		defer f.allocating.Unlock()
+	}
+	return f.change(fd, kind, op)
+}
+
+func (f *File) change(fd int, kind Change, op func() error) error {
 	var st unix.Stat_t
 	f.mu.Lock()
 	if f.changing == 0 {
@@ -43,7 +51,7 @@ func (f *File) Change(fd int, kind Change, op func() error) error {
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.changing--; (f.changing > 0 && kind == unseen) || unix.Fstat(fd, &st) != nil {
+	if f.changing--; (f.changing > 0 && kind == internal) || unix.Fstat(fd, &st) != nil {
 		return err
 	}
 	f.last, f.mode = stamp{st.Size, st.Mtim, st.Ctim}, st.Mode
@@ -63,9 +71,9 @@ func (f *File) observe(fd int, st *unix.Stat_t) error {
 	}
 	f.mode = st.Mode
 	if now := (stamp{st.Size, st.Mtim, st.Ctim}); f.changing == 0 && now != f.last {
-		f.last, f.foreign, f.reserved = now, true, nil
+		f.last, f.external, f.reserved = now, true, nil
 		f.mtime, f.ctime = st.Mtim, st.Ctim
-		f.takeSurplus() // the other may have written there
+		f.takePreallocated() // the other may have written there
 	}
 	return nil
 }
@@ -81,7 +89,7 @@ func (f *File) Stat(fallback int, st *unix.Stat_t) (open bool, err error) {
 	err = f.observe(fallback, st)
 	st.Mtim, st.Ctim = f.mtime, f.ctime
 	if st.Blocks > 0 { // no blocks at all would tell tar that there is no data
-		st.Blocks = max(1, st.Blocks-f.surplusBytes/512)
+		st.Blocks = max(1, st.Blocks-f.preallocatedBytes/512)
 	}
 	return open, err
 }
@@ -119,8 +127,8 @@ func (f *File) Mode() uint32 {
 func (f *File) IfForeign(reset func() error) (foreign bool, err error) {
 	var st unix.Stat_t
 	f.mu.Lock()
-	foreign = f.observe(f.fd, &st) != nil || f.foreign
-	f.foreign = false
+	foreign = f.observe(f.fd, &st) != nil || f.external
+	f.external = false
 	f.mu.Unlock()
 	if !foreign {
 		return false, nil
@@ -128,7 +136,7 @@ func (f *File) IfForeign(reset func() error) (foreign bool, err error) {
 	if err = reset(); err != nil {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		f.foreign = true
+		f.external = true
 	}
 	return true, err
 }
@@ -148,23 +156,62 @@ func (f *File) Touch() {
 	f.mtime, f.ctime = now, now
 }
 
-// settleTimes gives the backing file the mtime of the last write, in place of
-// that of its write-back. A daemon that does not own the file cannot.
+// settleTimes makes the times that users see and those of the backing file the same,
+// so that they outlast the mount. It needs f.allocating.
+//
+// The backing file gets the mtime of the last write, in place of that of its
+// write-back. Nobody can set a ctime, so users get the backing file's.
 func (f *File) settleTimes(fd int) {
-	if _, differs := f.unsettled(); !differs {
-		return
+	var (
+		mtime, ctime unix.Timespec
+		differs      bool
+		err          error
+	)
+	look := func() {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		mtime, ctime, differs = f.mtime, f.ctime, f.mtime != f.last.mtime
 	}
-	_ = f.Change(fd, unseen, func() error {
-		mtime, differs := f.unsettled()
-		if !differs { // a foreign change has come to light
-			return nil
-		}
-		return unix.UtimesNanoAt(unix.AT_FDCWD, Path(fd), []unix.Timespec{{Nsec: unix.UTIME_OMIT}, mtime}, 0)
-	})
-}
-
-func (f *File) unsettled() (mtime unix.Timespec, differs bool) {
+	if look(); differs {
+		err = f.change(fd, internal, func() error {
+			if look(); !differs { // an external change has come to light
+				return nil
+			}
+			return unix.UtimesNanoAt(unix.AT_FDCWD, Path(fd), []unix.Timespec{{Nsec: unix.UTIME_OMIT}, mtime}, 0)
+		})
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.mtime, f.mtime != f.last.mtime
+	if f.changing > 0 || f.ctime != ctime { // the file is being changed again
+		return
+	}
+	f.ctime = f.last.ctime
+	// Only the owner may set a time, and the filesystem may round it down.
+	if err != nil || f.last.mtime.Nano() < mtime.Nano() {
+		f.mtime = f.last.mtime
+	}
+}
+
+// flushTimes is settleTimes for callers without a lock.
+func (f *File) flushTimes() {
+	if f.timesSettled() {
+		return
+	}
+	f.allocating.Lock()
+	defer f.allocating.Unlock()
+	f.settleTimes(f.fd)
+}
+
+func (f *File) timesSettled() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.mtime == f.last.mtime && f.ctime == f.last.ctime
+}
+
+// LastChange returns the file's real size and times as last seen. own is false
+// while a change is under way, or if one behind the mount is yet to be acted on.
+func (f *File) LastChange() (size int64, mtime, ctime unix.Timespec, own bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.last.size, f.last.mtime, f.last.ctime, !f.external && f.changing == 0
 }

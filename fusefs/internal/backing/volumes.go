@@ -34,18 +34,18 @@ func SyncVolumes(dir int) error {
 }
 
 func syncVolume(dir int, path string) error {
-	place, err := Locate(dir, path)
+	pathFD, err := Locate(dir, path)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EACCES) {
 		return nil // the daemon cannot have reached it either
 	}
 	if err != nil {
 		return err
 	}
-	defer Close(place)
-	if identity, err := Identify(place); err != nil || identity.Type != unix.S_IFDIR && identity.Type != unix.S_IFREG {
+	defer Close(pathFD)
+	if identity, err := Identify(pathFD); err != nil || identity.Type != unix.S_IFDIR && identity.Type != unix.S_IFREG {
 		return err
 	}
-	fd, err := Reopen(place, unix.O_RDONLY)
+	fd, err := Reopen(pathFD, unix.O_RDONLY)
 	if errors.Is(err, unix.EACCES) { // it may still be open to writes
 		unix.Sync()
 		return nil
