@@ -86,7 +86,7 @@ func setupAdvise(flags *pflag.FlagSet) func(*cobra.Command, []string) error {
 			return err
 		}
 		var advice *advise.Report
-		var leftOut int
+		var gaps trace.Gaps
 		err := compute(func(meter *progress.Meter) error {
 			o.Progress = meter.Show
 			workload, err := loadWorkload(operands[0], int(pageSize), flags.Changed("page-size"), o.Progress)
@@ -94,12 +94,12 @@ func setupAdvise(flags *pflag.FlagSet) func(*cobra.Command, []string) error {
 				o.Frames, err = framesOfSizes(cacheSizes, workload.PageSize())
 			}
 			if err == nil {
-				leftOut = workload.LeftOut
+				gaps = workload.Gaps
 				advice, err = advise.Run(workload, o)
 			}
 			return err
 		})
-		noteLeftOut(leftOut)
+		noteGaps(gaps)
 		if err != nil {
 			return err
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/progress"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
+	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
 func simulateCommand() *cobra.Command {
@@ -90,16 +91,16 @@ func setupSimulate(flags *pflag.FlagSet) func(*cobra.Command, []string) error {
 			policies = policy.choices
 		}
 		var rows []simulation
-		var leftOut int
+		var gaps trace.Gaps
 		err := compute(func(meter *progress.Meter) error {
 			loaded, err := sim.LoadWithProgress(operands[0], config.PageSize, func(done float64) { meter.Show("reading", done) })
 			if err == nil {
-				leftOut = loaded.LeftOut
+				gaps = loaded.Gaps
 				rows, err = newReplay(config, loaded, meter).run(policies, *compare)
 			}
 			return err
 		})
-		noteLeftOut(leftOut)
+		noteGaps(gaps)
 		switch {
 		case err != nil:
 			return err

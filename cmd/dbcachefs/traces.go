@@ -1,9 +1,8 @@
 package main
 
 import (
-	"fmt"
-
 	"github.com/dbcachefs/dbcachefs/internal/text/size"
+	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
 // traceHelp describes the operand that simulate and advise share.
@@ -24,8 +23,8 @@ func framesIn(cacheSize int64, pageSize, most int) (int, error) {
 	return int(frames), nil
 }
 
-func noteLeftOut(calls int) {
-	if calls > 0 {
-		note(fmt.Sprintf("left out %d of the reads and writes, since the trace does not show their file or offset", calls))
+func noteGaps(gaps trace.Gaps) {
+	for _, warning := range gaps.Warnings() {
+		note(warning)
 	}
 }

@@ -73,10 +73,10 @@ func (a *analysis) fillDefaults() {
 		if m.Tier.Mode != "off" && (m.Tier.TargetFrames > 0 || m.Evictions == 0) {
 			a.Compression = cmp.Or(a.Compression, m.Tier.Ratio)
 		}
-		if a.sample.Seconds > 0 {
-			a.Rate = cmp.Or(a.Rate, float64(a.total().ReadRequests)/a.sample.Seconds)
-		}
-	} else {
+	}
+	if a.sample.Seconds > 0 {
+		a.Rate = cmp.Or(a.Rate, float64(a.total().ReadRequests)/a.sample.Seconds)
+	} else if a.mount == nil {
 		a.Rate = cmp.Or(a.Rate, DefaultRate)
 	}
 	a.Compression = max(a.Compression, 1)

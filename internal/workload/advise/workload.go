@@ -18,8 +18,7 @@ const (
 
 // A Workload is what a trace or a mount asked for.
 type Workload struct {
-	// LeftOut counts the requests of a trace that could not be placed.
-	LeftOut int
+	Gaps trace.Gaps
 
 	source string
 	sample *sample.Sample
@@ -51,7 +50,7 @@ func FromTrace(path string, pageSize int, progress Progress) (*Workload, error) 
 		return nil, err
 	}
 	w := fromRequests(trace.Label(path), t.Names, t.Requests(), pageSize, progress)
-	w.LeftOut = t.LeftOut
+	w.Gaps, w.sample.Seconds = t.Gaps, t.Seconds
 	return w, nil
 }
 

@@ -20,7 +20,8 @@ const (
 // Trace is a trace in memory, to be replayed any number of times.
 type Trace struct {
 	Names   []string // by file number
-	LeftOut int      // see trace.Reader.LeftOut
+	Gaps    trace.Gaps
+	Seconds float64 // 0 if the trace has no times
 	chunks  [][]trace.Request
 }
 
@@ -41,7 +42,7 @@ func LoadWithProgress(path string, pageSize int, progress func(done float64)) (*
 		request, err := reader.Next()
 		switch {
 		case errors.Is(err, io.EOF):
-			t.Names, t.LeftOut = reader.Names(), reader.LeftOut()
+			t.Names, t.Gaps, t.Seconds = reader.Names(), reader.Gaps(), reader.Seconds()
 			return t, nil
 		case err != nil:
 			return nil, err

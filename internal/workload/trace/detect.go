@@ -40,7 +40,7 @@ func (r *Reader) detect() (format, error) {
 		case iologVersion(line) != "":
 			return &iolog{files: &r.files}, r.skipTitle(title, ' ')
 		case isStraceLine(line):
-			return newStrace(&r.files, &r.leftOut), r.lines.skip(title)
+			return newStrace(&r.files), r.lines.skip(title)
 		}
 	}
 	// Page numbers have no mark of their own, so only a line of words can be their title.

@@ -25,6 +25,8 @@ func iologVersion(line []byte) string {
 type iolog struct {
 	files *fileTable
 	timed bool
+	// microseconds is the latest time. Each job counts from its own start.
+	microseconds int64
 }
 
 func (f *iolog) parse(requests []Request, line []byte) ([]Request, error) {
@@ -48,6 +50,9 @@ func (f *iolog) parse(requests []Request, line []byte) ([]Request, error) {
 		time := name[:max(0, bytes.IndexAny(name, " \t"))]
 		if !isNumber(time) {
 			return requests, fmt.Errorf("want TIME FILE ACTION OFFSET LENGTH, found %s", excerpt(line))
+		}
+		if at, ok := plainNumber(time); ok {
+			f.microseconds = max(f.microseconds, at)
 		}
 		name = bytes.TrimSpace(name[len(time):])
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/dbcachefs/dbcachefs/internal/text/textfile"
 )
@@ -53,7 +54,6 @@ type Reader struct {
 	files    fileTable
 	parsed   []Request // of the latest line
 	taken    int       // how many of those Next has returned
-	leftOut  int
 }
 
 // Open opens a trace, and tells its format and compression from its content.
@@ -99,8 +99,11 @@ func (r *Reader) Next() (Request, error) {
 			r.parsed, err = r.format.parse(r.parsed[:0], line)
 		}
 		if _, ok := r.format.(*strace); ok && errors.Is(err, io.EOF) && len(r.files.names) == 0 {
-			return Request{}, fmt.Errorf("%s: strace saw no read or write of a file at a known offset; "+
-				"record a busy database with -f -y -e trace=%%desc", r.label)
+			remedy := "record a busy database with -f -y -e trace=%desc"
+			if gaps := r.Gaps(); gaps.Total() > gaps.Unplaced {
+				remedy = strings.Join(gaps.Warnings(), "; ")
+			}
+			return Request{}, fmt.Errorf("%s: strace saw no read or write of a file at a known offset; %s", r.label, remedy)
 		}
 		if err != nil {
 			return Request{}, r.located(err)
@@ -126,8 +129,24 @@ func (r *Reader) located(err error) error {
 // Names returns the files met so far, in order of first appearance.
 func (r *Reader) Names() []string { return r.files.names }
 
-// LeftOut counts the reads and writes so far whose file or offset strace did not show.
-func (r *Reader) LeftOut() int { return r.leftOut }
+// Gaps counts what has been left out so far.
+func (r *Reader) Gaps() Gaps {
+	if s, ok := r.format.(*strace); ok {
+		return s.gaps
+	}
+	return Gaps{}
+}
+
+// Seconds is the time that the lines so far span, or 0 if they have no times.
+func (r *Reader) Seconds() float64 {
+	switch f := r.format.(type) {
+	case *strace:
+		return max(0, f.clock.elapsed)
+	case *iolog:
+		return float64(f.microseconds) / 1e6
+	}
+	return 0
+}
 
 // Progress returns the part of the file that has been read, or 0 for a pipe.
 func (r *Reader) Progress() float64 {

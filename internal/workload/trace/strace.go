@@ -19,6 +19,7 @@ const (
 	callRead callKind = iota
 	callWrite
 	callSubmit
+	callRing
 	callOpen
 	callDup
 	callSeek
@@ -36,8 +37,9 @@ var systemCalls = map[string]systemCall{
 	"pread": {callRead, 3}, "pread64": {callRead, 3}, "preadv": {callRead, 3}, "preadv2": {callRead, 3},
 	"write": {callWrite, 0}, "writev": {callWrite, 0},
 	"pwrite": {callWrite, 3}, "pwrite64": {callWrite, 3}, "pwritev": {callWrite, 3}, "pwritev2": {callWrite, 3},
-	"io_submit": {callSubmit, 0},
-	"open":      {callOpen, 0}, "openat": {callOpen, 0}, "openat2": {callOpen, 0}, "creat": {callOpen, 0},
+	"io_submit":      {callSubmit, 0},
+	"io_uring_enter": {callRing, 0},
+	"open":           {callOpen, 0}, "openat": {callOpen, 0}, "openat2": {callOpen, 0}, "creat": {callOpen, 0},
 	"dup": {callDup, 0}, "dup2": {callDup, 0}, "dup3": {callDup, 0},
 	"lseek": {callSeek, 0}, "close": {callClose, 0},
 }
@@ -46,7 +48,8 @@ var systemCalls = map[string]systemCall{
 // the bytes that it moved. Lines about anything else are passed over.
 type strace struct {
 	files       *fileTable
-	leftOut     *int
+	gaps        Gaps
+	clock       straceClock
 	unfinished  map[uint32][]byte // by thread
 	interrupted []byte            // the start of a line that a notice broke
 	positions   positions
@@ -54,8 +57,8 @@ type strace struct {
 	arguments   [][]byte
 }
 
-func newStrace(files *fileTable, leftOut *int) *strace {
-	return &strace{files: files, leftOut: leftOut, unfinished: map[uint32][]byte{}}
+func newStrace(files *fileTable) *strace {
+	return &strace{files: files, unfinished: map[uint32][]byte{}}
 }
 
 func (s *strace) parse(requests []Request, line []byte) ([]Request, error) {
@@ -67,7 +70,7 @@ func (s *strace) parse(requests []Request, line []byte) ([]Request, error) {
 		return requests, err
 	}
 	var file descriptor
-	if call.kind != callOpen && call.kind != callSubmit {
+	if call.kind != callOpen && call.kind != callSubmit && call.kind != callRing {
 		if file, err = parseDescriptor(text); err != nil || file.path != "" && !isFile(file.path, call) {
 			return requests, err
 		}
@@ -93,6 +96,8 @@ func (s *strace) parse(requests []Request, line []byte) ([]Request, error) {
 		return s.transfer(requests, thread, file, call, returned)
 	case callSubmit:
 		return s.submit(requests, thread, returned)
+	case callRing:
+		s.gaps.Ring += int(min(returned, MaxLine))
 	case callOpen, callDup:
 		return requests, s.open(thread, file, call, result)
 	case callSeek:
@@ -114,7 +119,9 @@ func (s *strace) join(line []byte) (thread uint32, call []byte, err error) {
 			return 0, nil, nil
 		}
 	}
-	thread, call = cutPrefix(line)
+	thread, call = cutPID(line)
+	s.clock.advance(call)
+	call = cutOptions(call)
 	if rest, resumed := bytes.CutPrefix(call, []byte("<... ")); resumed {
 		name, rest, _ := bytes.Cut(rest, []byte(" resumed>"))
 		start := s.takeUnfinished(thread)
@@ -201,7 +208,7 @@ func (s *strace) leaveOut(file descriptor, length int64) error {
 		return errNoNames
 	}
 	if length > 0 {
-		*s.leftOut++
+		s.gaps.Unplaced++
 	}
 	return nil
 }

@@ -10,20 +10,27 @@ import (
 // maxPID is the kernel's limit. A larger number before a call is a time.
 const maxPID = 1 << 22
 
-// cutPrefix removes what strace's options put before a call: the pid in either
-// of its forms with the program's name, times, the call's number and its address.
-func cutPrefix(line []byte) (pid uint32, rest []byte) {
+// cutPID removes the pid, in either of its forms, with the program's name.
+func cutPID(line []byte) (pid uint32, rest []byte) {
 	rest, _ = bytes.CutPrefix(line, []byte("[pid"))
 	rest = bytes.TrimLeft(rest, " ")
 	digits := countDigits(rest)
 	if digits > 0 && digits < len(rest) && bytes.IndexByte([]byte(" \t]<"), rest[digits]) >= 0 {
-		if n, err := strconv.ParseUint(string(rest[:digits]), 10, 32); err == nil && n <= maxPID {
-			pid = uint32(n)
+		n, err := strconv.ParseUint(string(rest[:digits]), 10, 32)
+		if err != nil || n > maxPID {
+			return 0, rest
 		}
+		pid = uint32(n)
 		if rest = rest[digits:]; rest[0] == '<' {
 			_, rest, _ = bytes.Cut(rest, []byte(">"))
 		}
 	}
+	return pid, rest
+}
+
+// cutOptions removes what else strace's options put before a call: times, the call's
+// number and its address.
+func cutOptions(rest []byte) []byte {
 	for {
 		rest = bytes.TrimLeft(rest, " \t]0123456789:.")
 		switch {
@@ -32,7 +39,7 @@ func cutPrefix(line []byte) (pid uint32, rest []byte) {
 		case bytes.HasPrefix(rest, []byte("(+")):
 			_, rest, _ = bytes.Cut(rest, []byte(")"))
 		default:
-			return pid, rest
+			return rest
 		}
 	}
 }
@@ -44,8 +51,8 @@ var (
 )
 
 func isStraceLine(line []byte) bool {
-	_, rest := cutPrefix(line)
-	return straceEvent.Match(rest) || straceNotice.Match(line)
+	_, rest := cutPID(line)
+	return straceEvent.Match(cutOptions(rest)) || straceNotice.Match(line)
 }
 
 // splitCall takes apart what follows a call's opening bracket. ok is false if

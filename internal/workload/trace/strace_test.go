@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -11,8 +12,8 @@ import (
 	"testing"
 )
 
-// describe gives each request as a line of CSV, and how many were left out.
-func describe(t *testing.T, text string) (lines []string, leftOut int) {
+// describe gives each request as a line of CSV, and the reader at its end.
+func describe(t *testing.T, text string) (lines []string, r *Reader) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "trace")
 	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
@@ -26,7 +27,7 @@ func describe(t *testing.T, text string) (lines []string, leftOut int) {
 	for {
 		q, err := r.Next()
 		if errors.Is(err, io.EOF) {
-			return lines, r.LeftOut()
+			return lines, r
 		} else if err != nil {
 			t.Fatal(err)
 		}
@@ -37,8 +38,8 @@ func describe(t *testing.T, text string) (lines []string, leftOut int) {
 
 func expectStrace(t *testing.T, text string, leftOut int, want ...string) {
 	t.Helper()
-	if got, gotLeftOut := describe(t, text); !slices.Equal(got, want) || gotLeftOut != leftOut {
-		t.Errorf("got %q and %d left out, want %q and %d, from:\n%s", got, gotLeftOut, want, leftOut, text)
+	if got, r := describe(t, text); !slices.Equal(got, want) || r.Gaps().Total() != leftOut {
+		t.Errorf("got %q and %d left out, want %q and %d, from:\n%s", got, r.Gaps().Total(), want, leftOut, text)
 	}
 }
 
@@ -118,4 +119,48 @@ func TestStraceFollowsPositions(t *testing.T) {
 		`9 openat(AT_FDCWD</>, "log", O_WRONLY|O_APPEND) = 6</log>`,
 		`9 write(6</log>, "", 10) = 10`,
 	}, "\n"), 2, "7,read,/t,100,10", "8,write,/t,900,10", "7,read,/t,110,5", "7,read,/t,0,20", "9,read,/t,20,10")
+}
+
+func TestStraceOfAsynchronousRequests(t *testing.T) {
+	const block = `7 io_submit(0x7f, 1, [{aio_data=0, aio_rw_flags=RWF_NOWAIT, aio_lio_opcode=IOCB_CMD_%s, %saio_fildes=5</t>%s}]) = 1` + "\n"
+	got, r := describe(t, fmt.Sprintf(block, "PREAD", "aio_reqprio=IOPRIO_PRIO_VALUE(IOPRIO_CLASS_BE, 4), ", ", aio_buf=0x7f, aio_nbytes=10, aio_offset=1, aio_flags=IOCB_FLAG_IOPRIO")+
+		fmt.Sprintf(block, "PREAD", "aio_reqprio=3, ", ", aio_buf=0x7f, aio_nbytes=20, aio_offset=2")+
+		fmt.Sprintf(block, "PREADV", "", ", aio_buf=[{iov_base=0x7f, iov_len=10}, {iov_base=0x8f, iov_len=20}], aio_offset=3")+
+		fmt.Sprintf(block, "PWRITEV", "", `, aio_buf=[{iov_base="], iov_len=9"..., iov_len=40}], aio_offset=4`)+
+		fmt.Sprintf(block, "PREADV", "", ", aio_buf=[{iov_base=0x7f, iov_len=10}, ...], aio_offset=5")+
+		fmt.Sprintf(block, "FDSYNC", "", "")+
+		"7 io_submit(0x7f, 4, [...]) = 4\n"+
+		"7 io_uring_enter(6<anon_inode:[io_uring]>, 3, 0, IORING_ENTER_GETEVENTS, NULL, 0) = 3\n"+
+		"7 io_uring_enter(6<anon_inode:[io_uring]>, 0, 1, IORING_ENTER_GETEVENTS, NULL, 0) = 0\n")
+	if want := []string{"7,read,/t,1,10", "7,read,/t,2,20", "7,read,/t,3,30", "7,write,/t,4,40"}; !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+	if want := (Gaps{Abbreviated: 5, Ring: 3}); r.Gaps() != want {
+		t.Errorf("got %+v, want %+v", r.Gaps(), want)
+	}
+}
+
+func TestRecordingsKeepTheirOwnTime(t *testing.T) {
+	for times, want := range map[string]float64{
+		"|":                                 0,
+		"7 |8 ":                             0,
+		"7 12:00:01 |8 12:01:03 ":           62,
+		"23:59:59.500000 |00:00:01.000000 ": 1.5,
+		"1797852000 |1797852030 ":           30,
+		"[pid  7] 1797852000.25 |[pid 8<db>] 1797852002.5 ":         2.25,
+		"7      9.000000 |7      0.250000 |7      0.500000 ":        0.75,
+		"7 12:00:01 (+     0.000123) |7 12:00:03 (+     2.000000) ": 2,
+		"7 03:00:00 |7 03:00:10 |7 02:00:11 |7 02:00:21 ":           20,
+	} {
+		text := ""
+		for prefix := range strings.SplitSeq(times, "|") {
+			text += prefix + `pread64(5</t>, "", 1, 2) = 1` + "\n"
+		}
+		if _, r := describe(t, text); math.Abs(r.Seconds()-want) > 1e-3 {
+			t.Errorf("%q spans %v s, want %v", times, r.Seconds(), want)
+		}
+	}
+	if _, r := describe(t, "fio version 3 iolog\n35 t add\n187 t read 0 1\n2500000 t read 9 1\n"); r.Seconds() != 2.5 {
+		t.Errorf("the iolog spans %v s", r.Seconds())
+	}
 }
