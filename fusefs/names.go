@@ -5,6 +5,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
 )
 
 // nameOps finds, makes, moves, removes and lists names.
@@ -34,9 +36,9 @@ func (o *nameOps) Forget(id, lookups uint64) {
 	}
 }
 
-// ForgetAll takes pairs of a node and a number of its lookups.
-func (o *nameOps) ForgetAll(_ uint64, forgotten [][2]uint64) {
-	for _, pair := range forgotten {
-		o.Forget(pair[0], pair[1])
+// ForgetAll gives back lookups of several nodes.
+func (o *nameOps) ForgetAll(_ uint64, forgotten []loop.Forgotten) {
+	for _, f := range forgotten {
+		o.Forget(f.Node, f.Lookups)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -15,6 +14,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/kernelcache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
 	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/mount/reentry"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
@@ -60,7 +60,8 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 		return nil, err
 	}
 	cancelRescue := crash.OnPanic(fs.rescue)
-	if err := fs.attach(dir, mountpoint, o.MountOptions); err != nil {
+	disconnect, err := fs.attach(dir, mountpoint, o.MountOptions)
+	if err != nil {
 		cancelRescue()
 		return nil, errors.Join(err, fs.close())
 	}
@@ -68,7 +69,7 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	return &Server{fs: fs, mountpoint: mountpoint, finish: sync.OnceValue(func() error {
 		<-fs.conn.Done()
 		stopTasks()
-		defer fs.conn.Close()
+		defer disconnect()
 		err := fs.files.syncAll()
 		cancelRescue()
 		fs.unflushed = err != nil
@@ -76,31 +77,47 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	})}, nil
 }
 
-func (fs *fileSystem) attach(dir, mountpoint string, options []string) error {
+func (fs *fileSystem) attach(dir, mountpoint string, options []string) (disconnect func(), err error) {
 	if err := attach.CheckUnserved(fs.root, dir); err != nil {
-		return err
+		return nil, err
 	}
 	fd, err := attach.Attach(dir, mountpoint, options)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if dir == mountpoint {
 		if err := attach.CheckCovered(fs.root); err != nil {
 			_ = unix.Close(fd) // first, or whoever waits for the handshake would hold up the detach
-			return errors.Join(err, attach.DetachLazily(mountpoint))
+			return nil, errors.Join(err, attach.DetachLazily(mountpoint))
 		}
 	}
 	unix.Umask(0)
 	fs.conn.device = kernelcache.InodeAt(unix.AT_FDCWD, mountpoint).Device
-	if err := fs.serve(fd, slices.Contains(options, "stock_loop")); err != nil {
-		return errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), attach.DetachLazily(mountpoint))
+	if disconnect, err = fs.serve(fd); err != nil {
+		return nil, errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), attach.DetachLazily(mountpoint))
 	}
-	return nil
+	return disconnect, nil
 }
 
 // serve takes over a descriptor of /dev/fuse.
-func (fs *fileSystem) serve(fd int, stockLoop bool) error {
-	fs.conn.Conn = loop.New(fd, fs.conn.device, fs.log)
+func (fs *fileSystem) serve(fd int) (disconnect func(), err error) {
+	local := reentry.NewLocal(fd, fs.conn.device, fs.log)
+	disconnect = func() {
+		if local.Close(); fs.conn.Conn != nil {
+			fs.conn.Close()
+		}
+		_ = unix.Close(fd)
+	}
+	if fs.conn.Conn, err = loop.New(fd, nil, local, fs.log); err == nil {
+		err = fs.start()
+	}
+	if err != nil {
+		disconnect()
+	}
+	return disconnect, err
+}
+
+func (fs *fileSystem) start() error {
 	offered, err := fs.conn.Start(fs, fuse.MountOptions{
 		EnableAcl:                true,
 		DisableReadDirPlus:       true, // databases list directories without looking at each file
@@ -109,9 +126,8 @@ func (fs *fileSystem) serve(fd int, stockLoop bool) error {
 		// Without ASYNC_DIO, io_submit waits for each request in turn.
 		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_HANDLE_KILLPRIV_V2 |
 			fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_ASYNC_DIO,
-	}, stockLoop)
+	})
 	if err != nil {
-		fs.conn.Close()
 		return err
 	}
 	if offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP == 0 {

@@ -99,7 +99,7 @@ func TestEachWayOfSyncingSurvivesAPowerCut(t *testing.T) {
 	t.Parallel()
 	for _, c := range []struct{ cache, flags string }{
 		{"on", "--write-mode back"},
-		{"on", "--write-mode through -o stock_loop"},
+		{"on", "--write-mode through"},
 		{"off", "--write-mode back"},
 		{"kernel", "--write-mode back"},
 	} {

@@ -146,7 +146,7 @@ func runModels(t *testing.T, withLibrary bool) {
 	}{
 		{4, 32, "--compress on"},
 		{4, 4, "--compress off --write-mode through"},
-		{8, 16, "--compress on -o stock_loop"},
+		{8, 16, "--compress on"},
 		{64, 4, "--compress off"},
 		{16, 16, "--compress on --write-mode through --allocator mgr"},
 		{4, 64, "--allocator global"},

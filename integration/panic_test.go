@@ -16,7 +16,6 @@ func TestPanicSavesOtherFilesDirtyPages(t *testing.T) {
 	binary := rig.Build(t, bug.overlay(t))
 	for name, c := range map[string]struct{ options, command string }{
 		"in a request":      {"rw", "cat faulty"},
-		"in go-fuse's loop": {"stock_loop", "cat faulty"},
 		"in the background": {"rw", "setfattr -n user.dbcachefs.advice -v willneed faulty"},
 	} {
 		t.Run(name, func(t *testing.T) {

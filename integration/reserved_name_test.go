@@ -16,8 +16,6 @@ func TestReservedNameIsAnOrdinaryOne(t *testing.T) {
 	t.Parallel()
 	run := func(dir string) string { return rig.Runner{Dir: dir}.Try(t, "sh", "-c", reservedNameScript).Stdout }
 	expectSame(t, "the output", run(rig.New(t).Point), run(rig.Dir(t)))
-
-	stock := rig.New(t, "-o", "stock_loop")
-	run(stock.Point)
-	putContent(t, stock.Path("afterwards"), []byte("still served"))
+	// An option of an earlier release, which is still accepted.
+	expectSame(t, "the output with stock_loop", run(rig.New(t, "-o", "stock_loop").Point), run(rig.Dir(t)))
 }

@@ -42,8 +42,7 @@ type Config struct {
 // File is what is known of the kernel's pages of one file.
 type File struct {
 	Config
-	hasPages   atomic.Bool
-	ownHandles atomic.Int32 // that the daemon has on the mount
+	hasPages atomic.Bool
 
 	mu        sync.Mutex
 	reading   int         // the kernel's reads that are being answered

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,14 +12,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/mount/reentry"
 )
 
 // This file finds the mappings of a file, and has the kernel write their dirty pages.
 //
 // FUSE tells of no mapping, so they are looked up in /proc. Nor can a daemon ask for
 // the pages to be written, except by dropping them. That loses the bytes of a direct
-// read into the mapping that is under way. So the daemon opens the file on its own
-// mount, and asks as any process would.
+// read into the mapping that is under way. So the file is opened on the mount,
+// and synced as by any process.
 
 // mapping says how a file is mapped.
 type mapping uint8
@@ -97,8 +97,6 @@ func hasEnded(thread uint32) bool {
 	return thread != 0 && errors.Is(unix.Kill(int(thread), 0), unix.ESRCH)
 }
 
-func isOwnThread(thread uint32) bool { return unix.Tgkill(os.Getpid(), int(thread), 0) == nil }
-
 func processOf(thread uint32) uint32 {
 	for _, word := range backing.ThreadStatus(thread)["Tgid"] {
 		if process, err := strconv.ParseUint(word, 10, 32); err == nil {
@@ -108,43 +106,15 @@ func processOf(thread uint32) uint32 {
 	return thread
 }
 
-// withOwnHandle opens a mapped file on the mount, and reports whether it could. It uses
-// no name, as the request that is being served may hold a directory's lock.
-func (k *File) withOwnHandle(m mapper, op func(fd int)) bool {
-	k.ownHandles.Add(1)
-	defer k.ownHandles.Add(-1)
-	through := func(link string) bool {
-		place, err := unix.Open(link, unix.O_PATH|unix.O_CLOEXEC, 0)
-		if err != nil {
-			return false
-		}
-		defer backing.Close(place)
-		if InodeAt(place, "") != k.Inode {
-			return false
-		}
-		fd, err := backing.Reopen(place, unix.O_RDONLY)
-		if err != nil {
-			return false
-		}
-		defer backing.Close(fd)
-		op(fd)
-		return true
-	}
-	if m.end == 0 {
-		return false
-	}
-	k.Conn.BeforeWaitOnMount()
-	if through(fmt.Sprintf("/proc/%d/map_files/%x-%x", m.process, m.start, m.end)) { // for root only
-		return true
-	}
-	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", m.process))
-	return slices.ContainsFunc(descriptors, through)
+// writeMapped reports whether the file could be reached through its mapper.
+func (k *File) writeMapped(m mapper, sync bool) bool {
+	return m.end != 0 && k.Conn.WriteMapped(reentry.Mapping{
+		Device: k.Inode.Device, Inode: k.Inode.Number, Process: m.process, Start: m.start, End: m.end, Sync: sync,
+	})
 }
 
-// AskedByDaemon reports whether a request comes from withOwnHandle.
-func (k *File) AskedByDaemon(thread uint32) bool {
-	return k.ownHandles.Load() > 0 && isOwnThread(thread)
-}
+// AskedByDaemon reports whether a request comes from writeMapped.
+func (k *File) AskedByDaemon(thread uint32) bool { return k.Conn.IsOwn(thread) }
 
 // NeedsCollecting is false if CollectStores has nothing to do. It does not wait.
 func (k *File) NeedsCollecting() bool {
@@ -167,16 +137,16 @@ func (k *File) anyMapper() mapper {
 // CollectStores brings what was stored in mappings into the pool, so that the file's
 // times and blocks account for it. The kernel must not be truncating the file.
 func (k *File) CollectStores() {
-	// Unlike fsync, this call does without the file's lock, which the caller may hold.
+	// No sync: that takes the file's lock, which the caller may hold.
 	if m := k.anyMapper(); m.mapping == mappedForWriting {
-		k.withOwnHandle(m, func(fd int) { _ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT) })
+		k.writeMapped(m, false)
 	}
 }
 
 // CollectAllStores is for a sync of the mount. It also reaches the mappings that cannot
 // be found. What the pool could not take is left for the file's sync to report.
 func (k *File) CollectAllStores() {
-	if !k.withOwnHandle(k.anyMapper(), func(fd int) { _ = unix.Fdatasync(fd) }) {
+	if !k.writeMapped(k.anyMapper(), true) {
 		k.dropPages(true)
 	}
 }

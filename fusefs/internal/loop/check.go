@@ -17,16 +17,20 @@ const RootAlias = 1<<64 - 2
 
 var reservedName = []byte(".go-fuse-epoll-hack")
 
-func freeReservedName(request []byte) {
-	if in := view[fuse.InHeader](request); in.NodeId == fuse.FUSE_ROOT_ID && bytes.Contains(request, reservedName) {
-		in.NodeId = RootAlias
+// withoutReservedName changes a copy, since the request's checksum must stay right.
+func withoutReservedName(request []byte) []byte {
+	if view[fuse.InHeader](request).NodeId == fuse.FUSE_ROOT_ID && bytes.Contains(request, reservedName) {
+		request = bytes.Clone(request)
+		view[fuse.InHeader](request).NodeId = RootAlias
 	}
+	return request
 }
 
 const (
 	stale = fuse.Status(unix.ESTALE)
 
 	headerSize      = int(unsafe.Sizeof(fuse.InHeader{}))
+	outHeaderSize   = int(unsafe.Sizeof(fuse.OutHeader{}))
 	readSize        = int(unsafe.Sizeof(fuse.ReadIn{}))
 	writeHeaderSize = int(unsafe.Sizeof(fuse.WriteIn{}))
 )

@@ -1,11 +1,11 @@
 // Package loop reads a FUSE connection and answers its requests. It alone
-// uses go-fuse's experimental ProtocolServer, and offers go-fuse's own loop as a
-// fallback.
+// uses go-fuse's experimental ProtocolServer.
 package loop
 
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -14,10 +14,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/internal/mount/reentry"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/fdstore"
 )
 
-// MaxTransfer is the largest read or write. Each worker has a buffer that large.
+// MaxTransfer is the largest read or write.
 const MaxTransfer = 256 << 10
 
 const (
@@ -29,8 +31,8 @@ const (
 	invalidationPatience = time.Second
 )
 
-// Handler is a filesystem with four methods that are called on the reading
-// thread. They must call r.BeforeWait before they wait for anything.
+// Handler is a filesystem with more methods. The first four are called on the reading
+// thread, and must call r.BeforeWait before they wait for anything.
 type Handler interface {
 	fuse.RawFileSystem
 	// ReadPinned returns bytes that stay valid until r is released.
@@ -40,28 +42,52 @@ type Handler interface {
 	QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool
 	// Knows reports whether a node exists and, if that is asked, is an open file.
 	Knows(node uint64, asOpenFile bool) bool
+	// ForgetAll takes the place of Forget.
+	ForgetAll(unique uint64, nodes []Forgotten)
+	// Finished says that no successor will run a request again. It is not called for
+	// those that the first three methods have answered.
+	Finished(unique uint64)
 }
+
+// Forgotten is a number of lookups of a node that the kernel gives back.
+type Forgotten struct{ Node, Lookups uint64 }
 
 // Conn is the daemon's end of a mount.
 type Conn struct {
 	fd       int
 	log      *slog.Logger
+	reentry  reentry.Caller
+	requests *requestStore
+	loop     *loop
 	counters counters
 	done     chan struct{}
-	watchdog watchdog
+
+	inherited  bool
+	unfinished []unfinished
+	finishing  sync.WaitGroup
 
 	invalidating atomic.Int32 // calls of InvalidatePages under way
 }
 
-// New takes over a blocking descriptor of /dev/fuse, for a mount with that device number.
-func New(fd int, device uint64, log *slog.Logger) *Conn {
-	abort, err := openAbortFile(device)
-	return &Conn{fd: fd, log: log, done: make(chan struct{}), watchdog: watchdog{log: log, abort: abort, noAbort: err}}
+// New borrows a descriptor of /dev/fuse until Close. The store says whether a
+// predecessor has served it.
+func New(fd int, store *fdstore.Store, caller reentry.Caller, log *slog.Logger) (*Conn, error) {
+	requests, err := openRequestStore(store)
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{fd: fd, log: log, reentry: caller, requests: requests, done: make(chan struct{}), inherited: store.Origin() != fdstore.NewMount}
+	c.loop = newLoop(c)
+	if err := c.findUnfinished(); err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
 }
 
 // Start completes the handshake, and serves in the background until the mount
 // goes. It returns the capabilities that the kernel offered.
-func (c *Conn) Start(h Handler, options fuse.MountOptions, stock bool) (offered uint64, err error) {
+func (c *Conn) Start(h Handler, options fuse.MountOptions) (offered uint64, err error) {
 	options.MaxWrite = MaxTransfer
 	options.DisableSplice = true
 	// go-fuse has nothing to say that a user could act on.
@@ -71,32 +97,31 @@ func (c *Conn) Start(h Handler, options fuse.MountOptions, stock bool) (offered 
 		crash.End(cause)
 		return fuse.EIO // not reached
 	}
-	if stock {
-		return c.startStock(h, &options)
-	}
-	return c.startLoop(h, &options)
+	return c.loop.start(h, &options)
 }
 
 // Done is closed when the mount has gone and every request has ended.
 func (c *Conn) Done() <-chan struct{} { return c.done }
 
-// Close ends the connection. It follows Done, or a failed Start.
-func (c *Conn) Close() {
-	c.watchdog.close()
-	_ = unix.Close(c.fd)
+// Close follows Done, or comes in place of a Start that succeeds.
+func (c *Conn) Close() { c.requests.close() }
+
+// WriteMapped has the kernel write a mapped file's dirty pages, waits for that, and
+// reports whether the file was found.
+func (c *Conn) WriteMapped(m reentry.Mapping) (found bool) {
+	c.loop.reenter(func() { found = c.reentry.WriteMapped(m) })
+	return found
 }
 
-// BeforeWaitOnMount must come before a system call that may wait for the daemon's own
-// replies. Without it, a daemon that is killed during the call would never exit.
-func (c *Conn) BeforeWaitOnMount() { c.watchdog.ensure() }
+// IsOwn reports whether a thread's request comes from WriteMapped, perhaps a predecessor's.
+func (c *Conn) IsOwn(thread uint32) bool { return c.reentry.Made(thread) }
 
 // InvalidateAttributes makes the kernel ask again for a node's attributes.
-func (c *Conn) InvalidateAttributes(node uint64) { c.invalidate(node, -1, 0) }
+func (c *Conn) InvalidateAttributes(node uint64) { reentry.InvalidateAttributes(c.fd, node) }
 
 // InvalidatePages also drops a range from the kernel's cache. It may wait for
 // other requests to be answered.
 func (c *Conn) InvalidatePages(node uint64, off, n int64) {
-	c.BeforeWaitOnMount()
 	defer c.invalidating.Add(-1)
 	if c.invalidating.Add(1) < maxBackground {
 		c.invalidate(node, off, n)
@@ -118,13 +143,7 @@ func (c *Conn) InvalidatePages(node uint64, off, n int64) {
 }
 
 func (c *Conn) invalidate(node uint64, off, n int64) {
-	var message struct {
-		fuse.OutHeader
-		fuse.NotifyInvalInodeOut
-	}
-	message.OutHeader = fuse.OutHeader{Length: uint32(unsafe.Sizeof(message)), Status: -fuse.NOTIFY_INVAL_INODE}
-	message.NotifyInvalInodeOut = fuse.NotifyInvalInodeOut{Ino: node, Off: off, Length: n}
-	_, _ = unix.Write(c.fd, bytesOf(&message)) // fails if the kernel has nothing to drop
+	c.loop.reenter(func() { c.reentry.InvalidatePages(node, off, n) })
 }
 
 // The ioctls of /dev/fuse.

@@ -38,7 +38,7 @@ func (c *counters) count(opcode uint32) {
 	c[opcode].Add(1)
 }
 
-// Requests counts the requests so far by operation. The stock loop counts none.
+// Requests counts the requests so far by operation.
 func (c *Conn) Requests() map[string]int64 {
 	counts := map[string]int64{}
 	for opcode, name := range operationNames {

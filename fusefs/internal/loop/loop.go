@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -41,54 +42,64 @@ type loop struct {
 	waker                     waker
 	workers, active, sleepers int
 	polling                   bool // the connection has O_NONBLOCK
+	disconnected              bool
 	lastCaller                uint32
 	sameCaller, sinceAway     int // counts of requests
+
+	// For a handover.
+	pausing           atomic.Bool // changed under mu
+	unparked          sync.Cond
+	parked, reentered int
+	atRest            bool
 }
 
-func (c *Conn) startLoop(h Handler, options *fuse.MountOptions) (uint64, error) {
-	l := &loop{Conn: c, handler: h, protocol: fuse.NewProtocolServer(h, options), processors: runtime.NumCPU()}
-	first, err := l.newWorker()
-	if err != nil {
-		return 0, err
-	}
-	defer first.free()
-	offered, err := first.handshake()
-	if err != nil {
+func newLoop(c *Conn) *loop {
+	l := &loop{Conn: c, processors: runtime.NumCPU()}
+	l.unparked.L = &l.mu
+	return l
+}
+
+func (l *loop) start(h Handler, options *fuse.MountOptions) (offered uint64, err error) {
+	l.handler, l.protocol = h, fuse.NewProtocolServer(h, options)
+	l.polling = true // a predecessor may have left it so
+	l.setPolling(false)
+	if offered, err = l.handshake(); err != nil {
 		return 0, fmt.Errorf("FUSE handshake: %w", err)
 	}
-	if l.waker, err = newWaker(c.fd); err != nil {
+	if l.waker, err = newWaker(l.fd); err != nil {
 		return 0, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if err := l.addSleeper(); err != nil {
-		l.waker.close()
-		return 0, err
+	for _, u := range l.unfinished {
+		if err := l.addFinisher(u); err != nil {
+			panic(err) // other workers have started, so only a successor can try again
+		}
+	}
+	if l.workers < maxWorkers {
+		if err := l.addSleeper(); l.workers == 0 {
+			l.waker.close()
+			return 0, err
+		}
 	}
 	l.waker.arm(true)
 	go func() {
 		defer crash.Guard()
 		l.running.Wait()
 		l.waker.close()
-		close(c.done)
+		close(l.done)
 	}()
 	return offered, nil
 }
 
 func (l *loop) addSleeper() error {
-	w, err := l.newWorker()
+	w, err := l.newWorker(nil)
 	if err != nil {
 		return err
 	}
 	l.workers++
 	l.sleepers++
-	l.running.Go(func() {
-		defer w.free()
-		for stays := true; stays; {
-			l.sleep()
-			stays = l.rest(w.serve())
-		}
-	})
+	l.running.Go(func() { w.live(true) })
 	return nil
 }
 
@@ -116,14 +127,21 @@ func (l *loop) rest(connected bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !connected { // each worker that ends wakes the next
+		l.disconnected = true
 		l.waker.arm(true)
 	}
-	if !connected || l.sleepers >= maxSleepers {
-		l.workers--
+	if l.disconnected || l.sleepers >= maxSleepers {
 		return false
 	}
 	l.sleepers++
 	return true
+}
+
+// retire follows the last use of a worker's memory, which another may then take.
+func (l *loop) retire() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.workers--
 }
 
 func (l *loop) goAway() {
@@ -173,7 +191,7 @@ func (l *loop) stopPolling() {
 }
 
 func (l *loop) setPolling(on bool) {
-	if on == l.polling {
+	if on == l.polling || l.pausing.Load() {
 		return
 	}
 	l.polling = on

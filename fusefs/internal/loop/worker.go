@@ -20,8 +20,11 @@ const (
 // worker reads and answers one request at a time.
 type worker struct {
 	loop    *loop
-	memory  []byte // outside the heap, and resident only as far as it has been used
-	in, out []byte
+	slot    *slot
+	inbox   *inbox // nil unless the worker reads, or has a request that is too large for its slot
+	in      []byte // the request
+	inInbox bool
+	out     []byte // outside the heap, and resident only as far as it has been used
 	away    bool
 
 	request cache.Request
@@ -31,36 +34,49 @@ type worker struct {
 	vector  []unix.Iovec
 }
 
-func (l *loop) newWorker() (*worker, error) {
-	memory, err := unix.Mmap(-1, 0, 2*bufferSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+// newWorker takes a free slot unless it is given one.
+func (l *loop) newWorker(own *slot) (*worker, error) {
+	out, err := unix.Mmap(-1, 0, bufferSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
 	if err != nil {
 		return nil, err
 	}
-	_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE) // refused where there are none
-	w := &worker{loop: l, memory: memory, in: memory[:bufferSize], out: memory[bufferSize:]}
+	_ = unix.Madvise(out, unix.MADV_NOHUGEPAGE) // refused where there are none
+	if own == nil {
+		own = l.requests.takeSlot()
+	}
+	w := &worker{loop: l, slot: own, out: out}
 	w.request.BeforeWait = w.goAway
 	return w, nil
 }
 
-func (w *worker) free() { _ = unix.Munmap(w.memory) }
+// live sleeps and serves in turn for as long as the worker is wanted.
+func (w *worker) live(wanted bool) {
+	for l := w.loop; wanted; {
+		l.sleep()
+		connected := w.serve()
+		w.giveInboxBack()
+		wanted = l.rest(connected)
+	}
+	w.loop.requests.putSlot(w.slot)
+	_ = unix.Munmap(w.out)
+	w.loop.retire()
+}
 
-func (w *worker) goAway() {
-	if !w.away {
-		w.away = true
-		w.loop.goAway()
+func (w *worker) giveInboxBack() {
+	if w.inbox != nil {
+		w.loop.requests.putInbox(w.inbox)
+		w.inbox = nil
 	}
 }
 
-func (w *worker) handshake() (offered uint64, err error) {
-	n, err := unix.Read(w.loop.fd, w.in)
-	if err != nil {
-		return 0, err
+func (w *worker) goAway() {
+	if w.away {
+		return
 	}
-	w.delegate(n)
-	if status := view[fuse.OutHeader](w.out).Status; status != 0 {
-		return 0, unix.Errno(-status)
+	if w.away = true; !w.inInbox {
+		w.giveInboxBack()
 	}
-	return view[fuse.InitIn](w.in).Flags64(), nil
+	w.loop.goAway()
 }
 
 // serve answers requests until enough others do, or the mount has gone.
@@ -68,14 +84,21 @@ func (w *worker) serve() (connected bool) {
 	l := w.loop
 	var idleSince time.Time
 	for {
-		n, _, errno := unix.Syscall(unix.SYS_READ, uintptr(l.fd), uintptr(unsafe.Pointer(&w.in[0])), bufferSize)
+		if l.pausing.Load() {
+			l.park()
+		}
+		if w.inbox == nil {
+			w.inbox = l.requests.takeInbox()
+		}
+		n, _, errno := unix.Syscall(unix.SYS_READ, uintptr(l.fd), uintptr(unsafe.Pointer(w.inbox)), bufferSize)
 		switch errno {
 		case 0:
 			if int(n) < headerSize { // only the end of the connection is that short
 				return false
 			}
 			w.away, idleSince = false, time.Time{}
-			if w.answer(int(n)); !l.answered(view[fuse.InHeader](w.in).Pid, w.away) {
+			w.accept(w.inbox[:n])
+			if w.answer(); !l.answered(view[fuse.InHeader](w.in).Pid, w.away) {
 				return true
 			}
 		case unix.EAGAIN:
@@ -94,46 +117,90 @@ func (w *worker) serve() (connected bool) {
 	}
 }
 
-func (w *worker) answer(size int) {
+// accept moves a request from the inbox to the slot, if it fits.
+func (w *worker) accept(request []byte) {
+	if w.in, w.inInbox = request, len(request) > len(w.slot.request); !w.inInbox {
+		w.in = w.slot.request[:copy(w.slot.request[:], request)]
+		w.slot.sum.Store(sumOf(request))
+		w.inbox.empty()
+	}
+}
+
+// answer replies to the request, and then takes it from a successor's sight.
+func (w *worker) answer() {
+	unique := view[fuse.InHeader](w.in).Unique
+	recorded := w.dispatch()
+	if w.inInbox {
+		w.inbox.empty()
+	} else {
+		w.slot.sum.Store(0)
+	}
+	if recorded {
+		w.loop.handler.Finished(unique)
+	}
+}
+
+// dispatch reports whether the Handler may have a record of the request.
+func (w *worker) dispatch() (recorded bool) {
 	h, opcode := w.loop.handler, view[fuse.InHeader](w.in).Opcode
 	w.loop.counters.count(opcode)
-	if status := check(h, w.in[:size]); !status.Ok() {
+	if status := check(h, w.in); !status.Ok() {
 		w.reply(status)
-		return
+		return true
 	}
 	switch opcode {
 	case opRead:
 		chunks, status := h.ReadPinned(&w.request, view[fuse.ReadIn](w.in))
 		w.reply(status, chunks...)
 		w.request.Release()
-		return
+		return false
 	case opWrite:
-		data := w.in[writeHeaderSize:size]
+		data := w.in[writeHeaderSize:]
 		w.written.Size = uint32(len(data))
 		w.reply(h.WriteAll(&w.request, view[fuse.WriteIn](w.in), data), bytesOf(&w.written))
-		return
+		return false
 	case opInterrupt: // this answer stops the kernel from sending more: disk I/O is not interrupted
 		w.reply(fuse.ENOSYS)
-		return
+		return false
 	case opGetAttr:
 		if w.attr = (fuse.AttrOut{}); h.QuickAttr(view[fuse.GetAttrIn](w.in), &w.attr) {
 			w.reply(fuse.OK, bytesOf(&w.attr))
-			return
+			return false
 		}
+	case opForget, opBatchForget:
+		w.goAway()
+		h.ForgetAll(view[fuse.InHeader](w.in).Unique, forgottenIn(w.in))
+		return true
 	}
 	w.goAway()
-	w.delegate(size)
+	w.delegate()
+	return true
+}
+
+// forgottenIn leaves out what a request that is cut short lacks.
+func forgottenIn(request []byte) []Forgotten {
+	const fieldsSize, entrySize = 8, int(unsafe.Sizeof(Forgotten{}))
+	in, body := view[fuse.InHeader](request), request[headerSize:]
+	switch {
+	case in.Opcode == opForget && len(body) >= fieldsSize:
+		return []Forgotten{{in.NodeId, *view[uint64](body)}}
+	case in.Opcode == opBatchForget && len(body) >= fieldsSize+entrySize:
+		return unsafe.Slice(view[Forgotten](body[fieldsSize:]), min(int(*view[uint32](body)), (len(body)-fieldsSize)/entrySize))
+	}
+	return nil
 }
 
 // delegate leaves a request to go-fuse.
-func (w *worker) delegate(size int) {
-	freeReservedName(w.in[:size])
-	n, status := w.loop.protocol.HandleRequest([][]byte{w.in[:size]}, [][]byte{w.out})
+func (w *worker) delegate() {
+	request := withoutReservedName(w.in)
+	n, status := w.loop.protocol.HandleRequest([][]byte{request}, [][]byte{w.out})
 	switch {
 	case !status.Ok():
 		w.reply(status)
 	case n > 0:
-		w.vector = append(w.vector[:0], iovec(w.out[:view[fuse.OutHeader](w.out).Length]))
+		reply := w.out[:view[fuse.OutHeader](w.out).Length]
+		touch(reply)
+		w.vector = append(w.vector[:0], iovec(reply))
 		w.send()
 	}
 }
@@ -145,6 +212,7 @@ func (w *worker) reply(status fuse.Status, parts ...[]byte) {
 	w.vector = append(w.vector[:0], iovec(bytesOf(&w.header)))
 	for _, part := range parts {
 		if status.Ok() {
+			touch(part)
 			w.vector = append(w.vector, iovec(part))
 			w.header.Length += uint32(len(part))
 		}

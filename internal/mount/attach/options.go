@@ -27,6 +27,7 @@ var flagOptions = map[string]flagChange{
 }
 
 // inertOptions are meant for mount(8) or the daemon, or name what always holds.
+// stock_loop once chose another request loop.
 var inertOptions = []string{
 	"", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group",
 	"async", "nodiratime", "lazytime", "comment", "default_permissions", "stock_loop",

@@ -1,4 +1,4 @@
-package loop
+package reentry
 
 import (
 	"cmp"
@@ -30,13 +30,13 @@ const (
 	restartPause = time.Second
 )
 
-// watchdog is a process that aborts the connection when the daemon dies.
+// watchdog is a process that aborts the connection when the process that makes the calls dies.
 //
 // The kernel does that by itself once /dev/fuse is closed. But a thread that waits for
 // a page or a reply of its own mount cannot be killed, and keeps all descriptors open.
 // So the watchdog goes by the signal that it gets when the thread that started it ends.
 //
-// It is a shell, as the daemon's executable may be any program that embeds fusefs.
+// It is a shell, as that process may be any program that embeds fusefs.
 type watchdog struct {
 	log *slog.Logger
 
@@ -97,7 +97,7 @@ func (w *watchdog) ensure() {
 	}
 	if w.failedAt.IsZero() {
 		crash.Go(func() { // a log may block
-			w.log.Warn("no watchdog: if the daemon is killed while files are mapped, the mount may hang until umount -f", "error", err)
+			w.log.Warn("no watchdog: if dbcachefs is killed while files are mapped, the mount may hang until umount -f", "error", err)
 		})
 	}
 	w.failedAt = time.Now()
@@ -107,7 +107,7 @@ func (w *watchdog) startLocked() error {
 	cmd := &exec.Cmd{
 		Path: "/bin/sh", Args: []string{"sh", "-c", watchdogScript, "dbcachefs-watchdog"},
 		Dir: "/", Env: []string{}, ExtraFiles: closingAllBut(w.abort),
-		// Its own session keeps it from a kill of the daemon's process group.
+		// Its own session keeps it from a kill of our process group.
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true, Pdeathsig: deathSignal},
 	}
 	started := make(chan error)
