@@ -30,7 +30,7 @@ func (n *node) attributeTime() time.Duration {
 func (o *attrOps) QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool {
 	n := o.nodes.get(in.NodeId)
 	f := n.file.Load()
-	return f != nil && !f.needsCollecting() && o.describeOpen(n, out)
+	return f != nil && !f.needsCollecting() && !f.needsSettling() && o.describeOpen(n, out)
 }
 
 func (o *attrOps) describeOpen(n *node, out *fuse.AttrOut) bool {
@@ -47,6 +47,7 @@ func (o *attrOps) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 }
 
 func (o *attrOps) getAttr(n *node, out *fuse.AttrOut) error {
+	o.files.settleIfClosed(n)
 	if o.describeOpen(n, out) {
 		return nil
 	}

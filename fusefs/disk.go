@@ -1,9 +1,12 @@
 package fusefs
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"os"
 
+	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
@@ -19,13 +22,29 @@ func diskOwner(dir string) string {
 	return string(boot) + dir
 }
 
+// superblockOf names a filesystem until it is unmounted, after which another host may have
+// crashed with it. Where there is no such name, it is one that no later daemon has.
+func superblockOf(fd int) string { return cmp.Or(backing.Superblock(fd), thisDaemon) }
+
+var thisDaemon = rand.Text()
+
+// diskID digests a regular file's identity, and the superblock of its filesystem.
+func (c *fileCache) diskID(fd int, identity backing.Identity) uint64 {
+	superblock := c.superblock
+	if identity.Device != c.nodes.root.identity.Device {
+		superblock = superblockOf(fd)
+	}
+	return identity.Hash() ^ xxhash.Sum64String(superblock)
+}
+
 // version fails if the file has been changed behind the mount since its last open.
 func (f *file) version() (cache.Version, bool) {
 	size, mtime, ctime, own := f.store.LastChange()
-	return cache.Version{File: f.id, Size: size, Mtime: mtime.Nano(), Ctime: ctime.Nano()}, own
+	return cache.Version{File: f.diskID, Size: size, Mtime: mtime.Nano(), Ctime: ctime.Nano()}, own
 }
 
-func (f *file) resumeOnDisk() {
+func (c *fileCache) resumeOnDisk(f *file) {
+	f.diskID = c.diskID(f.store.Descriptor(), f.node.identity)
 	if version, known := f.version(); known {
 		f.cached.Resume(version)
 	}
@@ -51,6 +70,6 @@ func (c *fileCache) hasVersion(path string, version cache.Version) bool {
 	defer backing.Close(fd)
 	var st unix.Stat_t
 	identity, err := backing.Identify(fd)
-	return err == nil && unix.Fstat(fd, &st) == nil &&
-		version == cache.Version{File: identity.Hash(), Size: st.Size, Mtime: st.Mtim.Nano(), Ctime: st.Ctim.Nano()}
+	return err == nil && identity.Type == unix.S_IFREG && unix.Fstat(fd, &st) == nil &&
+		version == cache.Version{File: c.diskID(fd, identity), Size: st.Size, Mtime: st.Mtim.Nano(), Ctime: st.Ctim.Nano()}
 }

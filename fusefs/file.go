@@ -3,7 +3,6 @@ package fusefs
 import (
 	"strings"
 	"sync/atomic"
-	"time"
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
@@ -17,10 +16,12 @@ type file struct {
 	node   *node
 	table  *nodeTable
 	id     uint64 // in the pool and the sample
+	diskID uint64 // on the disk cache
 	store  *backing.File
 	cached *cache.File
 	hints  *hints.File
 	kernel kernelcache.File
+	settling
 
 	lastPath          atomic.Pointer[string] // as of the last open, for when no name is left
 	lacksCapabilities atomic.Bool
@@ -32,7 +33,6 @@ type file struct {
 	handles  int
 	retrying bool
 	wasEmpty bool // at its first handle
-	trimming *time.Timer
 }
 
 // String is the file's path below the root.

@@ -32,6 +32,7 @@ type fileCache struct {
 	sampler    *sample.Sampler
 	trace      *trace.Writer // nil unless asked for
 	background *background
+	superblock string // of the root
 
 	volumeLatency latency.Operations
 	sweepAt       atomic.Int64 // the number of files at which to look for empty ones
@@ -58,6 +59,8 @@ func (c *fileCache) close(unflushed bool) error {
 	}
 	return nil
 }
+
+func (c *fileCache) size() int64 { return c.pool.Stats().CacheSize }
 
 // acquire opens a regular file's store until release.
 func (c *fileCache) acquire(n *node, write bool) (f *file, err error) {
@@ -119,11 +122,11 @@ func (c *fileCache) acquireLocked(n *node, fd int, write bool) (f *file, changed
 func (c *fileCache) newFile(n *node, fd int, write bool) (*file, error) {
 	c.sweep()
 	f := &file{node: n, table: c.nodes, id: n.identity.Hash()}
-	f.store = backing.NewFile(f)
+	f.store = backing.NewFile(f, c.size)
 	if err := f.store.Open(fd, write); err != nil {
 		return nil, err
 	}
-	_, _ = f.store.IfForeign(func() error { return nil }) // there is nothing to reset yet
+	_, _ = f.store.IfChangedExternally(func() error { return nil }) // there is nothing to reset yet
 	size, err := f.store.Size()
 	if err == nil {
 		f.cached = c.pool.Add(f.id, timedStore{f.store, &c.volumeLatency}, size)
@@ -132,7 +135,7 @@ func (c *fileCache) newFile(n *node, fd int, write bool) (*file, error) {
 			Conn: c.conn.Conn, Node: n.id, After: c.background.after, Changed: f.cached.SetOutdated,
 			Inode: backing.Inode{Device: c.conn.device, Number: c.nodes.inodeNumber(n.identity.Inode)},
 		}
-		f.resumeOnDisk()
+		c.resumeOnDisk(f)
 		if err = c.nodes.attach(f); err != nil {
 			f.cached.Remove(false)
 		}
@@ -154,7 +157,7 @@ func (c *fileCache) reopen(f *file, fd int, write bool) (changed bool, err error
 	if err := f.store.Open(fd, write); err != nil {
 		return false, err
 	}
-	if changed, err = f.store.IfForeign(func() error { return f.cached.Reset(f.store.Size) }); changed {
+	if changed, err = f.store.IfChangedExternally(func() error { return f.cached.Reset(f.store.Size) }); changed {
 		c.conn.InvalidateAttributes(f.node.id)
 	}
 	if err == nil && over {
@@ -223,7 +226,7 @@ func (c *fileCache) closeStore(f *file) error {
 	if err := f.cached.Flush(); err != nil {
 		return err
 	}
-	c.trimAtClose(f)
+	c.settleAtClose(f)
 	f.cached.Drain()
 	err := f.store.Close()
 	if err != nil {
@@ -251,6 +254,7 @@ func (c *fileCache) drop(f *file, deleted bool) {
 	if !deleted {
 		f.suspendOnDisk()
 	}
+	f.stopTimer()
 	f.cached.Remove(deleted)
 	f.store.Abandon()
 	c.nodes.detach(f)
@@ -272,7 +276,7 @@ func (c *fileCache) sweep() {
 		// A file that has met an error may still owe it to an fsync.
 		// One that the kernel holds may still be mapped past the pool.
 		refs := c.nodes.references(f.node)
-		needed := f.isOpen() || refs.hints || f.store.HasSurplus() || refs.held && f.passthrough.Load() != 0
+		needed := f.isOpen() || refs.hints || f.store.Preallocated() || refs.held && f.passthrough.Load() != 0
 		if counts := f.cached.Counters(); !needed && counts.ResidentPages == 0 && counts.WriteErrors == 0 && f.node.file.Load() == f {
 			c.drop(f, false)
 		}

@@ -103,6 +103,7 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	files := &fileCache{
 		log: fs.log, conn: fs.conn, nodes: fs.nodes, tree: fs.tree, pool: pool,
 		hints: new(hints.Manager), sampler: sample.NewSampler(stats.PageSize, stats.Frames), background: new(background),
+		superblock: superblockOf(fs.tree.root),
 	}
 	fs.files = files
 	if err := files.hints.Start(pool, fs.log, o.ConfigFile, dir, mountpoint); err != nil {

@@ -53,7 +53,7 @@ func (o *fileOps) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse
 			return status(err)
 		}
 	}
-	f.store.Touch()
+	o.files.touch(f)
 	err := f.cached.Write(r, data, off)
 	if isFull(err) { // write-back has needed blocks
 		r.BeforeWait()
@@ -95,7 +95,7 @@ func (o *fileOps) writeMapped(r *cache.Request, f *file, data []byte, off int64)
 			f.store.Overcommit(off, n)
 		}
 	}
-	f.store.Touch()
+	o.files.touch(f)
 	if err := f.cached.WriteMapped(r, data, off); err != nil {
 		return err
 	}
@@ -111,6 +111,9 @@ func (o *fileOps) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 		return fuse.OK
 	}
 	err := f.cached.Sync(in.FsyncFlags&dataOnly != 0)
+	if in.FsyncFlags&dataOnly == 0 {
+		o.files.refreshTimes(f)
+	}
 	if err != nil && f.cached.Counters().DirtyPages > 0 {
 		// The failure has made pages dirty again, whose writer may have closed the file.
 		if _, openErr := o.files.acquire(f.node, true); openErr == nil {

@@ -20,7 +20,10 @@ type nameOps struct {
 }
 
 func (o *nameOps) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	_, err := o.tree.lookup(link{o.nodes.get(in.NodeId), name}, out)
+	n, err := o.tree.lookup(link{o.nodes.get(in.NodeId), name}, out)
+	if err == nil && o.files.settleIfClosed(n) {
+		_ = o.tree.with(n, func(fd int) error { return o.tree.describe(n, fd, &out.Attr) }) // or the first description stands
+	}
 	if errors.Is(err, unix.ENOENT) {
 		// An entry without a node lets the kernel remember the absence. SQLite looks
 		// for its journal in every transaction.

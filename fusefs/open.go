@@ -68,6 +68,9 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 		f.store.NoteWriter(opener)
 		f.kernel.NoteWriter(opener.Thread)
 	}
+	if flags&unix.O_ACCMODE != unix.O_RDONLY {
+		f.writers.Add(1)
+	}
 	out.Fh = o.handles.add(handle{node: n, flags: flags, dir: -1})
 	out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
 	if out.BackingID = f.passthrough.Load(); out.BackingID != 0 {
@@ -92,10 +95,11 @@ func (o *fileOps) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		return
 	}
 	f := h.node.file.Load()
-	o.clients.Release(in.Fh)
 	if h.flags&unix.O_ACCMODE != unix.O_RDONLY {
+		f.writers.Add(-1)
 		f.node.shownSize.Store(-1)
 	}
+	o.clients.Release(in.Fh)
 	f.node.mu.Lock()
 	if f.handles--; f.handles == 0 {
 		f.kernel.LastHandleClosed()

@@ -27,7 +27,7 @@ func (c *fileCache) startPassthrough(f *file, opener backing.User) error {
 	if !mayBeMapped && (f.cached.Hints().Mode != hint.Kernel || f.cached.Flush() != nil) {
 		return nil
 	}
-	f.store.Trim(f.store.Descriptor())
+	f.store.Settle(f.store.Descriptor())
 	// The kernel will write with the rights of this call, whoever the caller is by then.
 	if opener.UID == 0 {
 		opener = f.store.Owner()

@@ -41,7 +41,7 @@ func (c *fileCache) syncAll() error {
 	)
 	group.SetLimit(parallelSyncs)
 	for _, f := range c.nodes.allFiles() {
-		if !f.isWritable() && !f.store.HasSurplus() && f.cached.Loss() == nil {
+		if !f.isWritable() && !f.store.Preallocated() && f.cached.Loss() == nil {
 			continue
 		}
 		group.Go(func() error {
@@ -62,7 +62,7 @@ func (c *fileCache) syncAll() error {
 
 func (c *fileCache) syncFile(f *file) error {
 	if !f.share() {
-		c.trim(f)
+		c.settle(f)
 		if !c.nodes.references(f.node).named {
 			return nil
 		}
@@ -75,6 +75,6 @@ func (c *fileCache) syncFile(f *file) error {
 	if f.mayHideStores() {
 		f.kernel.CollectAllStores()
 	}
-	c.trim(f) // a snapshot would keep the preallocated blocks for good
+	c.settle(f) // a snapshot would keep the preallocated blocks for good
 	return f.sync()
 }

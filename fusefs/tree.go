@@ -117,6 +117,9 @@ func (t *tree) enterDescriptor(fd int, name link, out *fuse.EntryOut) (*node, er
 func (t *tree) describe(n *node, fd int, out *fuse.Attr) error {
 	var st unix.Stat_t
 	if f := n.file.Load(); f != nil {
+		if !f.store.Settled() {
+			f.timesShown.Store(true)
+		}
 		open, err := f.store.Stat(fd, &st)
 		if err != nil {
 			return err

@@ -66,15 +66,15 @@ func TestLocateTakesPathsBeyondPathMax(t *testing.T) {
 	}
 }
 
-func TestOnlyChangesByOthersAreForeign(t *testing.T) {
+func TestOnlyChangesByOthersAreExternal(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "file")
 	rig.Check(t, os.WriteFile(path, []byte("first"), 0o600))
-	f := NewFile(new(strings.Builder))
+	f := NewFile(new(strings.Builder), func() int64 { return 1 << 20 })
 	rig.Check(t, f.Open(openPath(t, path), true))
 	defer f.Abandon()
 	expect := func(after string, want bool) {
-		if got, _ := f.IfForeign(func() error { return nil }); got != want {
-			t.Errorf("after %s: foreign is %v", after, got)
+		if got, _ := f.IfChangedExternally(func() error { return nil }); got != want {
+			t.Errorf("after %s: external is %v", after, got)
 		}
 	}
 	expect("the first open", true)

@@ -16,9 +16,10 @@ const alignment = 4096
 // and Close must not overlap I/O; all else is safe for concurrent use.
 type File struct {
 	fmt.Stringer // names the file in logs
+	cacheSize    func() int64
 
 	// allocating is held by whatever adds or frees blocks, or sets the mtime. writing
-	// is shared by direct writes, and exclusive for what must not overlap them: Trim,
+	// is shared by direct writes, and exclusive for what must not overlap them: Settle,
 	// and the write of an unaligned end. They are taken in this order.
 	allocating sync.Mutex
 	writing    sync.RWMutex
@@ -35,8 +36,10 @@ type File struct {
 	times
 }
 
-// NewFile returns a closed file.
-func NewFile(name fmt.Stringer) *File { return &File{Stringer: name, fd: -1, buffered: -1} }
+// NewFile returns a closed file, for a cache whose size in bytes may change.
+func NewFile(name fmt.Stringer, cacheSize func() int64) *File {
+	return &File{Stringer: name, cacheSize: cacheSize, fd: -1, buffered: -1}
+}
 
 // Open gets descriptors from source, any descriptor of the same inode. A file
 // that is open already gains write access if that is asked for.
@@ -121,7 +124,6 @@ func (f *File) Close() error {
 			return err
 		}
 	}
-	f.flushTimes()
 	f.closeDescriptors()
 	return nil
 }

@@ -121,8 +121,12 @@ func fallocate(fd int, mode uint32, off, n int64) error {
 func (f *File) Sync(dataOnly bool) error {
 	sync := unix.Fdatasync
 	if !dataOnly {
-		f.flushTimes()
 		sync = unix.Fsync
+	}
+	if !dataOnly && !f.timesSettled() {
+		f.allocating.Lock()
+		f.settleTimes(f.fd)
+		f.allocating.Unlock()
 	}
 	_, err := retry(func() (int, error) { return 0, sync(f.fd) })
 	return err

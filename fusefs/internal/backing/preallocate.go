@@ -10,7 +10,7 @@ import (
 
 // Files that grow in turn, and get their blocks one write at a time, end up with
 // one extent for each write. So blocks are preallocated ahead of a sequential writer,
-// and Trim frees those that it has not used.
+// and Settle frees those that it has not used.
 
 const (
 	// preallocationGrowth times the length of a run takes a file from one page to
@@ -28,18 +28,21 @@ const (
 // totalPreallocated counts the bytes of all files.
 var totalPreallocated atomic.Int64
 
-// AnySurplus reports whether Trim would free the blocks of some file.
-func AnySurplus() bool { return totalPreallocated.Load() > 0 }
+// AnyPreallocated reports whether Settle would free the blocks of some file.
+func AnyPreallocated() bool { return totalPreallocated.Load() > 0 }
 
-// HasSurplus reports whether Trim has anything to do.
-func (f *File) HasSurplus() bool {
+// Preallocated reports whether Settle would free blocks.
+func (f *File) Preallocated() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return len(f.preallocated) > 0
 }
 
+// Settled reports whether Settle has nothing to do, so that the file's ctime is final.
+func (f *File) Settled() bool { return !f.Preallocated() && f.timesSettled() }
+
 // preallocationAfter says how much to allocate beyond a write whose new blocks start at off.
-func (f *File) preallocationAfter(off int64) int64 {
+func (f *File) preallocationAfter(off int64, volume *unix.Statfs_t) int64 {
 	var run int64
 	var st unix.Stat_t
 	if unix.Fstat(f.fd, &st) == nil && off == roundUp(st.Size) {
@@ -52,12 +55,8 @@ func (f *File) preallocationAfter(off int64) int64 {
 	crowded, allowed := len(f.preallocated) >= maxPreallocatedExtents, maxPreallocation-f.preallocatedBytes
 	f.mu.Unlock()
 
-	var volume unix.Statfs_t
-	if run <= 0 || crowded || unix.Fstatfs(f.fd, &volume) != nil {
-		return 0
-	}
-	// Others may not free a part of an extent. On btrfs, one written block keeps all of it.
-	if volume.Type != unix.EXT4_SUPER_MAGIC && volume.Type != unix.XFS_SUPER_MAGIC {
+	// Other filesystems may not free a part of an extent. On btrfs, one written block keeps it all.
+	if run <= 0 || crowded || volume.Type != unix.EXT4_SUPER_MAGIC && volume.Type != unix.XFS_SUPER_MAGIC {
 		return 0
 	}
 	// Half of what is left, so that the first few files do not take it all.
@@ -95,7 +94,7 @@ func (f *File) takePreallocated() extents {
 }
 
 // ShareWrites comes before another process may write within the size of the open file.
-// Until Close, Trim then punches no hole, as that could meet such a write.
+// Until Close, Settle then punches no hole, as that could meet such a write.
 func (f *File) ShareWrites() {
 	f.allocating.Lock()
 	defer f.allocating.Unlock()
@@ -104,13 +103,16 @@ func (f *File) ShareWrites() {
 	f.sharedWrites = true
 }
 
-// Trim frees the preallocation and settles the times, through any descriptor of the file, which may be closed.
+// Settle frees the preallocation and settles the times, through any descriptor of the file, which may be closed.
 // It must not overlap Open or Close. What it cannot free stays allocated.
-func (f *File) Trim(source int) {
+func (f *File) Settle(source int) {
+	if f.Settled() {
+		return
+	}
 	f.allocating.Lock()
 	defer f.allocating.Unlock()
 	defer f.settleTimes(source)
-	if !f.HasSurplus() {
+	if !f.Preallocated() {
 		return
 	}
 	f.writing.Lock()

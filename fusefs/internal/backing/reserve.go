@@ -8,8 +8,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// maxExtents bounds what is remembered of a very sparse file.
-const maxExtents = 1024
+const (
+	// maxExtents bounds what is remembered of a very sparse file.
+	maxExtents = 1024
+	// uncheckedBytes may be appended on btrfs before the free space is looked at again.
+	uncheckedBytes = 1 << 20
+)
 
 // space is what a file knows of its blocks. File.mu guards it.
 type space struct {
@@ -94,7 +98,7 @@ func (f *File) Overcommit(off, n int64) {
 	f.noteReserved(blocksOf(off, n))
 }
 
-// claim keeps Trim away from blocks that are about to be written, and reports
+// claim keeps Settle away from blocks that are about to be written, and reports
 // whether they are known to exist.
 func (f *File) claim(x extent) bool {
 	f.mu.Lock()
@@ -110,13 +114,29 @@ func (f *File) noteReserved(x extent) {
 	f.reserved = f.reserved.with(x)
 }
 
-// fillHoles returns how far from the start of want the file now has blocks. It
-// leaves out those that exist: on a full XFS, fallocate fails even for them.
+// needsNoBlocks reports whether write-back is better left to allocate. On btrfs, each
+// reservation would be an extent for good, and overwrites need new blocks in any case.
+// So it is done only when the volume might not hold all that the cache can.
+func (f *File) needsNoBlocks(volume *unix.Statfs_t) bool {
+	const margin = 64 << 20 // for metadata, and for other writers
+	return volume.Type == unix.BTRFS_SUPER_MAGIC && int64(volume.Bavail)*volume.Bsize > f.cacheSize()+margin
+}
+
+// fillHoles returns how far from the start of want the file can now be written. It
+// leaves out blocks that exist: on a full XFS, fallocate fails even for them.
 func (f *File) fillHoles(u User, want extent) (end int64, err error) {
 	allocate := func(x extent) error {
 		return f.change(f.fd, internal, func() error {
 			return u.Do(func() error { return fallocate(f.fd, unix.FALLOC_FL_KEEP_SIZE, x.start, x.end-x.start) })
 		})
+	}
+	var volume unix.Statfs_t
+	_ = unix.Fstatfs(f.fd, &volume) // zeros stand for an unknown filesystem
+	if f.needsNoBlocks(&volume) {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.unreserved = true
+		return want.end + uncheckedBytes, nil
 	}
 	limit := want.end + maxPreallocation
 	allocated, err := allocatedIn(f.fd, extent{want.start, limit}, want.end)
@@ -132,7 +152,7 @@ func (f *File) fillHoles(u User, want extent) (end int64, err error) {
 	}
 	end = want.end
 	last := holes[len(holes)-1]
-	if more := min(limit-end, f.preallocationAfter(last.start)); more > 0 {
+	if more := min(limit-end, f.preallocationAfter(last.start, &volume)); more > 0 {
 		if err = allocate(extent{last.start, end + more}); err == nil {
 			holes, end = slices.Delete(holes, len(holes)-1, len(holes)), end+more
 		}

@@ -64,7 +64,12 @@ func btrfsUUID(fd int) string {
 		uuid [16]byte
 		_    [992]byte
 	}
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), request, uintptr(unsafe.Pointer(&info))); errno != 0 {
+	opened, err := Reopen(fd, unix.O_RDONLY|unix.O_NONBLOCK) // O_PATH allows no ioctl
+	if err != nil {
+		return ""
+	}
+	defer Close(opened)
+	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(opened), request, uintptr(unsafe.Pointer(&info))); errno != 0 {
 		return ""
 	}
 	id := info.uuid[:]

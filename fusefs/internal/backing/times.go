@@ -122,15 +122,15 @@ func (f *File) Mode() uint32 {
 	return f.mode
 }
 
-// IfForeign calls reset, and says so, if the open file was changed behind the mount
+// IfChangedExternally calls reset, and says so, if the open file was changed behind the mount
 // since reset last succeeded. A file that was never looked at counts as changed.
-func (f *File) IfForeign(reset func() error) (foreign bool, err error) {
+func (f *File) IfChangedExternally(reset func() error) (external bool, err error) {
 	var st unix.Stat_t
 	f.mu.Lock()
-	foreign = f.observe(f.fd, &st) != nil || f.external
+	external = f.observe(f.fd, &st) != nil || f.external
 	f.external = false
 	f.mu.Unlock()
-	if !foreign {
+	if !external {
 		return false, nil
 	}
 	if err = reset(); err != nil {
@@ -192,20 +192,10 @@ func (f *File) settleTimes(fd int) {
 	}
 }
 
-// flushTimes is settleTimes for callers without a lock.
-func (f *File) flushTimes() {
-	if f.timesSettled() {
-		return
-	}
-	f.allocating.Lock()
-	defer f.allocating.Unlock()
-	f.settleTimes(f.fd)
-}
-
 func (f *File) timesSettled() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.mtime == f.last.mtime && f.ctime == f.last.ctime
+	return f.changing == 0 && f.mtime == f.last.mtime && f.ctime == f.last.ctime
 }
 
 // LastChange returns the file's real size and times as last seen. own is false
