@@ -30,9 +30,9 @@ func (l Limit) Owner() string {
 
 func (l Limit) isMachine() bool { return l.group == cgroup{} }
 
-// Available returns the bytes that can still be taken without swapping or
-// killing. The kernel's page cache counts as free. If the figures cannot be
-// read, all of the limit does.
+// Available returns the bytes that can still be taken without swapping or killing.
+// What the kernel can reclaim counts as free: its page cache, and its caches of names
+// and inodes. If the figures cannot be read, all of the limit does.
 func (l Limit) Available() int64 {
 	if l.isMachine() {
 		if kib, found := field(readText("/proc/meminfo"), "MemAvailable:"); found {
@@ -48,7 +48,8 @@ func (l Limit) Available() int64 {
 	stat := readText(filepath.Join(l.group.dir, "memory.stat"))
 	active, _ := field(stat, prefix+"active_file")
 	inactive, _ := field(stat, prefix+"inactive_file")
-	return l.Bytes - max(0, used-active-inactive)
+	slab, _ := field(stat, "slab_reclaimable") // version 1 does not tell
+	return l.Bytes - max(0, used-active-inactive-slab)
 }
 
 // Limits are the machine and the cgroups that hold this process. They stay the

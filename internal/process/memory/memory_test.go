@@ -34,11 +34,11 @@ func TestCgroupsOf(t *testing.T) {
 	}
 }
 
-func TestPageCacheOfACgroupCountsAsAvailable(t *testing.T) {
+func TestReclaimableMemoryOfACgroupCountsAsAvailable(t *testing.T) {
 	for unified, files := range map[bool]map[string]string{
 		true: {
 			"memory.max": "max\n", "memory.high": "1000\n", "memory.current": "900\n",
-			"memory.stat": "file 700\nshmem 400\ninactive_file 200\nactive_file 100\n",
+			"memory.stat": "file 700\nshmem 400\ninactive_file 150\nactive_file 100\nslab_reclaimable 50\nslab_unreclaimable 70\nslab 120\n",
 		},
 		false: {
 			"memory.limit_in_bytes": "1000\n", "memory.usage_in_bytes": "900\n",
