@@ -66,7 +66,7 @@ func TestTimesOfAnUntouchedFileOutlastTheMount(t *testing.T) {
 			rig.Eventually(t, "the open file to settle", func() bool {
 				behind := lstatPath(t, m.BackingPath("idle"))
 				before["idle"] = timesOf(t, m.Path("idle"))
-				return behind.Blocks*512 < 600_000 && before["idle"] == timesOf(t, m.BackingPath("idle"))
+				return behind.Size == 500_000 && behind.Blocks*512 < 600_000 && before["idle"] == timesOf(t, m.BackingPath("idle"))
 			})
 			idle.close()
 			for round := range 2 {

@@ -26,6 +26,7 @@ type times struct {
 	last         stamp // after the latest of them
 	external     bool  // someone else has changed the file
 	mtime, ctime unix.Timespec
+	touched      bool // by a write since the times were settled
 	mode         uint32
 }
 
@@ -153,7 +154,7 @@ func (f *File) Touch() {
 	if ahead := f.ctime.Nano() - now.Nano(); ahead >= 0 && ahead < tick {
 		now = unix.NsecToTimespec(f.ctime.Nano() + 1)
 	}
-	f.mtime, f.ctime = now, now
+	f.mtime, f.ctime, f.touched = now, now, true
 }
 
 // settleTimes makes the times that users see and those of the backing file the same,
@@ -163,14 +164,14 @@ func (f *File) Touch() {
 // write-back. Nobody can set a ctime, so users get the backing file's.
 func (f *File) settleTimes(fd int) {
 	var (
-		mtime, ctime unix.Timespec
-		differs      bool
-		err          error
+		mtime   unix.Timespec
+		differs bool
+		err     error
 	)
 	look := func() {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		mtime, ctime, differs = f.mtime, f.ctime, f.mtime != f.last.mtime
+		mtime, differs, f.touched = f.mtime, f.mtime != f.last.mtime, false
 	}
 	if look(); differs {
 		err = f.change(fd, internal, func() error {
@@ -182,7 +183,7 @@ func (f *File) settleTimes(fd int) {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.changing > 0 || f.ctime != ctime { // the file is being changed again
+	if f.changing > 0 || f.touched { // the file is being changed again
 		return
 	}
 	f.ctime = f.last.ctime
@@ -195,7 +196,7 @@ func (f *File) settleTimes(fd int) {
 func (f *File) timesSettled() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.changing == 0 && f.mtime == f.last.mtime && f.ctime == f.last.ctime
+	return f.changing == 0 && !f.touched && f.mtime == f.last.mtime && f.ctime == f.last.ctime
 }
 
 // LastChange returns the file's real size and times as last seen. own is false
