@@ -8,9 +8,10 @@ import (
 
 // handle is one open of a regular file or a directory.
 type handle struct {
-	node  *node
-	flags uint32 // of open(2)
-	dir   int    // a descriptor of the backing directory, or -1
+	node   *node
+	flags  uint32 // of open(2)
+	dir    int    // a descriptor of the backing directory, or -1
+	closed bool   // its release has arrived
 }
 
 // handleTable holds the handles that the kernel has, by ids that are never used twice.
@@ -38,6 +39,18 @@ func (t *handleTable) get(id uint64) handle {
 		return h
 	}
 	return handle{flags: unix.O_ACCMODE, dir: -1}
+}
+
+// markClosed reports whether the handle was open until now.
+func (t *handleTable) markClosed(id uint64) (h handle, first bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	h, found := t.byID[id]
+	if first = found && !h.closed; first {
+		h.closed = true
+		t.byID[id] = h
+	}
+	return h, first
 }
 
 func (t *handleTable) remove(id uint64) (h handle, found bool) {

@@ -89,14 +89,22 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 	return nil
 }
 
+// BeforeRelease ends a handle's writing. close(2) does not wait for the daemon, so a
+// stat that needs to know of it may be the very next request.
+func (o *fileOps) BeforeRelease(id uint64) {
+	if h, first := o.handles.markClosed(id); first && h.dir < 0 && h.flags&unix.O_ACCMODE != unix.O_RDONLY {
+		h.node.file.Load().writers.Add(-1)
+	}
+}
+
 func (o *fileOps) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	o.BeforeRelease(in.Fh)
 	h, found := o.handles.remove(in.Fh)
 	if !found {
 		return
 	}
 	f := h.node.file.Load()
 	if h.flags&unix.O_ACCMODE != unix.O_RDONLY {
-		f.writers.Add(-1)
 		f.node.shownSize.Store(-1)
 	}
 	o.clients.Release(in.Fh)

@@ -51,7 +51,9 @@ func TestTimesOfAnUntouchedFileOutlastTheMount(t *testing.T) {
 	for _, fs := range []string{"ext4", "xfs", "btrfs"} {
 		t.Run(fs, func(t *testing.T) {
 			t.Parallel()
-			m := mountOnVolume(t, rig.NewLoop(t, rig.LoopOptions{Size: 320 << 20, FS: fs}), "--state-dir", rig.Dir(t))
+			volume := rig.NewSlowLoop(t, rig.LoopOptions{Size: 320 << 20, FS: fs})
+			m := mountOnVolume(t, volume.Loop, "--state-dir", rig.Dir(t))
+			volume.SetSpeed(rig.Speed{WriteLatency: 20 * time.Millisecond}) // the flush at close outlasts the next stat
 			before := map[string][3]unix.Timespec{}
 			// A database keeps its files open long after their last write.
 			idle := appendTo(t, m.Path("idle"))
@@ -61,8 +63,14 @@ func TestTimesOfAnUntouchedFileOutlastTheMount(t *testing.T) {
 				syscall.ForkLock.RLock()
 				write(t, m.Path(name))
 				syscall.ForkLock.RUnlock()
+				// The kernel sends the release in the background, so a stat can overtake it.
+				rig.Eventually(t, "the release", func() bool {
+					requests := m.Stats().Requests
+					return requests["OPEN"]+requests["CREATE"]-requests["RELEASE"] == 1
+				})
 				before[name] = timesOf(t, m.Path(name))
 			}
+			volume.SetSpeed(rig.Speed{})
 			rig.Eventually(t, "the open file to settle", func() bool {
 				behind := lstatPath(t, m.BackingPath("idle"))
 				before["idle"] = timesOf(t, m.Path("idle"))

@@ -40,6 +40,8 @@ type Handler interface {
 	WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse.Status
 	// QuickAttr may decline, and GetAttr is then called.
 	QuickAttr(in *fuse.GetAttrIn, out *fuse.AttrOut) bool
+	// BeforeRelease comes as soon as the request is read, and must not wait.
+	BeforeRelease(handle uint64)
 	// Knows reports whether a node exists and, if that is asked, is an open file.
 	Knows(node uint64, asOpenFile bool) bool
 	// ForgetAll takes the place of Forget.

@@ -162,6 +162,8 @@ func (w *worker) dispatch() (recorded bool) {
 	case opInterrupt: // this answer stops the kernel from sending more: disk I/O is not interrupted
 		w.reply(fuse.ENOSYS)
 		return false
+	case opRelease:
+		h.BeforeRelease(view[fuse.ReleaseIn](w.in).Fh)
 	case opGetAttr:
 		if w.attr = (fuse.AttrOut{}); h.QuickAttr(view[fuse.GetAttrIn](w.in), &w.attr) {
 			w.reply(fuse.OK, bytesOf(&w.attr))
