@@ -2,6 +2,7 @@ package fusefs
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
@@ -10,12 +11,12 @@ import (
 // background lets work that serves no request use the pool until the mount ends.
 type background struct {
 	running sync.RWMutex
-	stopped bool
+	stopped atomic.Bool
 }
 
 // enter reports whether the work may go ahead. If so, leave must follow.
 func (b *background) enter() bool {
-	if b.running.RLock(); b.stopped {
+	if b.running.RLock(); b.stopping() {
 		b.running.RUnlock()
 		return false
 	}
@@ -34,9 +35,12 @@ func (b *background) after(delay time.Duration, work func()) *time.Timer {
 	})
 }
 
+// stopping tells long work to end early.
+func (b *background) stopping() bool { return b.stopped.Load() }
+
 // stop waits for the work that is running.
 func (b *background) stop() {
+	b.stopped.Store(true)
 	b.running.Lock()
 	defer b.running.Unlock()
-	b.stopped = true
 }

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/wal"
 )
 
 // masked applies the caller's umask, unless a default ACL takes its place.
@@ -17,16 +18,33 @@ func masked(dir int, mode, umask uint32) uint32 {
 	return mode &^ umask
 }
 
+// addName runs add as the caller, unless a predecessor has done so for this request.
+func (o *nameOps) addName(in *fuse.InHeader, dir int, name string, add func() error) error {
+	defer o.committers.nameChanges.Add(1)
+	if o.records.log != nil {
+		var st unix.Stat_t
+		switch err := unix.Fstatat(dir, name, &st, unix.AT_SYMLINK_NOFOLLOW); {
+		case err == nil && o.records.applied[in.Unique]:
+			return nil
+		case errors.Is(err, unix.ENOENT): // the kernel lets no other request add the name
+			o.records.apply(new(wal.Batch), in.Unique)
+		}
+	}
+	return caller(in).Do(add)
+}
+
 // makeEntry adds a name that is not opened.
 func (o *nameOps) makeEntry(in *fuse.InHeader, name string, out *fuse.EntryOut, add func(dir int) error) fuse.Status {
 	parent := o.nodes.get(in.NodeId)
 	return status(o.files.retryWhenFull(func() error {
 		return o.tree.inDirectory(parent, func(dir int) error {
-			defer o.committers.nameChanges.Add(1)
-			if err := caller(in).Do(func() error { return add(dir) }); err != nil {
+			if err := o.addName(in, dir, name, func() error { return add(dir) }); err != nil {
 				return err
 			}
-			_, err := o.tree.enter(dir, link{parent, name}, out)
+			n, err := o.tree.enter(dir, link{parent, name}, out)
+			if err == nil {
+				o.nodes.grant(n, in.Unique)
+			}
 			return err
 		})
 	}))
@@ -91,11 +109,13 @@ func (o *nameOps) createFile(in *fuse.CreateIn, name string, flags int, out *fus
 	err := o.files.retryWhenFull(func() error {
 		return o.tree.inDirectory(parent, func(dir int) error {
 			mode := masked(dir, in.Mode, in.Umask)
-			defer o.committers.nameChanges.Add(1)
-			err := caller(&in.InHeader).Do(func() (err error) {
+			err := o.addName(&in.InHeader, dir, name, func() (err error) {
 				fd, err = unix.Openat(dir, name, flags|unix.O_RDWR|unix.O_CLOEXEC, mode)
 				return err
 			})
+			if err == nil && fd < 0 { // a predecessor has made it
+				fd, err = backing.Locate(dir, name)
+			}
 			if err == nil {
 				n, err = o.tree.enterDescriptor(fd, link{parent, name}, &out.EntryOut)
 			}
@@ -107,16 +127,19 @@ func (o *nameOps) createFile(in *fuse.CreateIn, name string, flags int, out *fus
 	}
 	if err == nil {
 		if err = o.opener.open(n, fd, &in.InHeader, in.Flags, true, &out.OpenOut); err != nil {
-			defer o.files.forget(n, 1)
+			defer o.files.forget(n)
+		} else {
+			o.nodes.grant(n, in.Unique)
 		}
 	}
 	if n != nil && !named { // its stand-in name has served to find its directory's hints
-		o.nodes.unlink(n, link{parent, name}, fd)
+		o.records.keep(orphanPrefix, in.Unique, fd)
+		o.nodes.unlink(n, link{parent, name}, orphan{fd, in.Unique})
 		return err
 	}
 	backing.Close(fd)
 	if err != nil && named {
-		_ = o.remove(link{parent, name}, 0) // a failed open creates nothing
+		_ = o.remove(in.Unique, link{parent, name}, 0) // a failed open creates nothing
 	}
 	return err
 }

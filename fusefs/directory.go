@@ -11,13 +11,11 @@ import (
 
 func (o *nameOps) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	n := o.nodes.get(in.NodeId)
-	return status(o.tree.with(n, func(fd int) error {
-		dir, err := backing.Reopen(fd, unix.O_RDONLY|unix.O_DIRECTORY)
-		if err == nil {
-			out.Fh = o.handles.add(handle{node: n, dir: dir})
-		}
-		return err
-	}))
+	dir, err := o.tree.openDirectory(n)
+	if err == nil {
+		out.Fh = o.handles.add(in.Unique, handle{node: n, dir: dir})
+	}
+	return status(err)
 }
 
 func (o *nameOps) ReleaseDir(in *fuse.ReleaseIn) {

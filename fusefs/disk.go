@@ -43,8 +43,7 @@ func (f *file) version() (cache.Version, bool) {
 	return cache.Version{File: f.diskID, Size: size, Mtime: mtime.Nano(), Ctime: ctime.Nano()}, own
 }
 
-func (c *fileCache) resumeOnDisk(f *file) {
-	f.diskID = c.diskID(f.store.Descriptor(), f.node.identity)
+func (f *file) resumeOnDisk() {
 	if version, known := f.version(); known {
 		f.cached.Resume(version)
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/kernelcache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
@@ -33,6 +34,7 @@ type fileCache struct {
 	trace      *trace.Writer // nil unless asked for
 	background *background
 	superblock string // of the root
+	records    *records
 
 	volumeLatency latency.Operations
 	sweepAt       atomic.Int64 // the number of files at which to look for empty ones
@@ -54,10 +56,29 @@ func (c *fileCache) close(unflushed bool) error {
 		c.pool.PruneDisk(func(string, cache.Version) bool { return false })
 	}
 	c.pool.Close()
-	if c.trace != nil {
-		return c.trace.Close()
+	return c.closeTrace()
+}
+
+// suspend leaves the pool's memory to a successor, and the disk cache's index too.
+func (c *fileCache) suspend() error {
+	c.hints.Stop()
+	c.background.stop()
+	if c.pool.Stats().DiskCache.State != report.DiskOff {
+		for _, f := range c.nodes.allFiles() {
+			// A later write-back would not reach the disk, and might not move the file's times.
+			if f.cached.Flush() == nil {
+				f.suspendOnDisk()
+			}
+		}
 	}
-	return nil
+	return c.closeTrace()
+}
+
+func (c *fileCache) closeTrace() error {
+	if c.trace == nil {
+		return nil
+	}
+	return c.trace.Close()
 }
 
 func (c *fileCache) size() int64 { return c.pool.Stats().CacheSize }
@@ -99,7 +120,7 @@ func (c *fileCache) opened(id uint64) *file { return c.nodes.get(id).file.Load()
 // file is new to the cache or was changed behind the mount.
 func (c *fileCache) acquireLocked(n *node, fd int, write bool) (f *file, changed bool, err error) {
 	if f = n.file.Load(); f == nil {
-		f, err = c.newFile(n, fd, write)
+		f, err = c.openFirst(n, fd, write)
 		changed = true
 	} else {
 		changed, err = c.reopen(f, fd, write)
@@ -112,36 +133,80 @@ func (c *fileCache) acquireLocked(n *node, fd int, write bool) (f *file, changed
 		f.store.LeaveOSCache()
 	}
 	if f.users++; f.users == 1 {
-		path := f.String()
-		f.lastPath.Store(&path)
-		c.hints.Apply(f.hints, path, changed)
+		c.applyHints(f, changed)
 	}
 	return f, changed, nil
 }
 
-func (c *fileCache) newFile(n *node, fd int, write bool) (*file, error) {
-	c.sweep()
+// applyHints is for a file's first user, and needs node.mu.
+func (c *fileCache) applyHints(f *file, emptied bool) {
+	path := f.String()
+	f.lastPath.Store(&path)
+	c.hints.Apply(f.hints, path, emptied)
+}
+
+// newFile returns a closed file that is not in the pool.
+func (c *fileCache) newFile(n *node) *file {
 	f := &file{node: n, table: c.nodes, id: n.identity.Hash()}
 	f.store = backing.NewFile(f, c.size)
-	if err := f.store.Open(fd, write); err != nil {
+	if r := c.records; r.log != nil {
+		f.store.Watch(func(times backing.Times) { save(r, kindTimes, n.id, times) })
+	}
+	return f
+}
+
+// add gives a new file its place in the pool, and then to its node.
+func (c *fileCache) add(f *file, size int64) error {
+	n := f.node
+	f.cached = c.pool.Add(f.id, timedStore{f.store, &c.volumeLatency}, size)
+	f.hints = hints.NewFile(hintNode{c, n}, f.cached, f)
+	f.kernel.Config = kernelcache.Config{
+		Conn: c.conn.Conn, Node: n.id, After: c.background.after,
+		Inode: backing.Inode{Device: c.conn.device, Number: c.nodes.inodeNumber(n.identity.Inode)},
+		Changed: func(hasPages bool) {
+			f.cached.SetOutdated(hasPages)
+			save(c.records, kindKernelPages, n.id, hasPages)
+		},
+	}
+	f.resumeOnDisk()
+	err := c.nodes.attach(f)
+	if err != nil {
+		f.cached.Remove(false)
+	}
+	return err
+}
+
+// openStore also has the keeper hold the file, which could lose its name behind the mount.
+func (c *fileCache) openStore(f *file, fd int, write bool) error {
+	wasOpen := f.isOpen()
+	err := f.store.Open(fd, write)
+	if err == nil && !wasOpen {
+		c.records.keep(openPrefix, f.node.id, fd)
+	}
+	return err
+}
+
+func (c *fileCache) abandonStore(f *file) {
+	if f.isOpen() {
+		c.records.keeper.Drop(keeperName(openPrefix, f.node.id))
+	}
+	f.store.Abandon()
+}
+
+func (c *fileCache) openFirst(n *node, fd int, write bool) (*file, error) {
+	c.sweep()
+	f := c.newFile(n)
+	f.diskID = c.diskID(fd, n.identity)
+	if err := c.openStore(f, fd, write); err != nil {
 		return nil, err
 	}
 	_, _ = f.store.IfChangedExternally(func() error { return nil }) // there is nothing to reset yet
 	size, err := f.store.Size()
 	if err == nil {
-		f.cached = c.pool.Add(f.id, timedStore{f.store, &c.volumeLatency}, size)
-		f.hints = hints.NewFile(hintNode{c, n}, f.cached, f)
-		f.kernel.Config = kernelcache.Config{
-			Conn: c.conn.Conn, Node: n.id, After: c.background.after, Changed: f.cached.SetOutdated,
-			Inode: backing.Inode{Device: c.conn.device, Number: c.nodes.inodeNumber(n.identity.Inode)},
-		}
-		c.resumeOnDisk(f)
-		if err = c.nodes.attach(f); err != nil {
-			f.cached.Remove(false)
-		}
+		err = c.add(f, size)
 	}
 	if err != nil {
-		f.store.Abandon()
+		c.abandonStore(f)
 		return nil, err
 	}
 	if !f.store.Direct() {
@@ -152,14 +217,20 @@ func (c *fileCache) newFile(n *node, fd int, write bool) (*file, error) {
 	return f, nil
 }
 
-func (c *fileCache) reopen(f *file, fd int, write bool) (changed bool, err error) {
-	over := f.passthroughIsOver(fd)
-	if err := f.store.Open(fd, write); err != nil {
-		return false, err
-	}
+// resetIfChanged drops the clean pages of an open file that was changed behind the mount.
+func (c *fileCache) resetIfChanged(f *file) (changed bool, err error) {
 	if changed, err = f.store.IfChangedExternally(func() error { return f.cached.Reset(f.store.Size) }); changed {
 		c.conn.InvalidateAttributes(f.node.id)
 	}
+	return changed, err
+}
+
+func (c *fileCache) reopen(f *file, fd int, write bool) (changed bool, err error) {
+	over := f.passthroughIsOver(fd)
+	if err := c.openStore(f, fd, write); err != nil {
+		return false, err
+	}
+	changed, err = c.resetIfChanged(f)
 	if err == nil && over {
 		err = c.endPassthrough(f)
 	}
@@ -182,10 +253,10 @@ func (c *fileCache) release(f *file) {
 	c.closeIfUnusedLocked(f)
 }
 
-// forget gives back references to a node.
-func (c *fileCache) forget(n *node, lookups uint64) {
+// forget ends a hold on a node.
+func (c *fileCache) forget(n *node) {
 	crash.End(recover())
-	if c.nodes.forget(n, lookups) {
+	if c.nodes.release(n) {
 		c.closeIfUnused(n)
 	}
 }
@@ -228,11 +299,16 @@ func (c *fileCache) closeStore(f *file) error {
 	}
 	c.settleAtClose(f)
 	f.cached.Drain()
-	err := f.store.Close()
-	if err != nil {
+	if err := f.store.Close(); err != nil {
 		_ = f.sync() // fails too, which makes the pages dirty again
+		return err
 	}
-	return err
+	if name := keeperName(openPrefix, f.node.id); f.passthrough.Load() != 0 {
+		c.records.keeper.DropNow(name) // or the file would seem to be in use
+	} else {
+		c.records.keeper.Drop(name)
+	}
+	return nil
 }
 
 func (c *fileCache) retryClose(f *file) {
@@ -256,7 +332,7 @@ func (c *fileCache) drop(f *file, deleted bool) {
 	}
 	f.stopTimer()
 	f.cached.Remove(deleted)
-	f.store.Abandon()
+	c.abandonStore(f)
 	c.nodes.detach(f)
 }
 

@@ -17,8 +17,10 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/pagesize"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/wal"
 	"github.com/dbcachefs/dbcachefs/internal/mount/warm"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/fdstore"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
@@ -33,6 +35,7 @@ type fileSystem struct {
 	*attrOps
 	*xattrOps
 	*fileOps
+	*records
 	unsupported
 
 	log      *slog.Logger
@@ -45,6 +48,7 @@ type fileSystem struct {
 	clients  *clients.Server
 	operator *operator
 
+	inherited wal.Records // until resume
 	// unflushed is set if the last sync of the mount has failed.
 	unflushed bool
 }
@@ -60,22 +64,46 @@ type connection struct {
 }
 
 func newFileSystem(dir, mountpoint string, o Options) (*fileSystem, error) {
-	root, err := unix.Open(dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, fmt.Errorf("open %s: %w", dir, err)
+	return openFileSystem(dir, mountpoint, o, nil)
+}
+
+// openFileSystem takes the root and the records from a predecessor, if the keeper has them.
+func openFileSystem(dir, mountpoint string, o Options, keeper *fdstore.Store) (_ *fileSystem, err error) {
+	fs := &fileSystem{
+		unsupported: unsupported{fuse.NewDefaultRawFileSystem()}, log: o.Log, conn: new(connection),
+		records: &records{keeper: keeper, applied: map[uint64]bool{}, pending: map[uint64]bool{}},
 	}
-	fs := &fileSystem{unsupported: unsupported{fuse.NewDefaultRawFileSystem()}, log: o.Log, root: root, conn: new(connection)}
+	if fs.root, err = openRoot(dir, keeper); err != nil {
+		return nil, err
+	}
 	if err := fs.init(dir, mountpoint, o); err != nil {
-		return nil, errors.Join(err, fs.close())
+		return nil, errors.Join(err, fs.abort())
 	}
 	return fs, nil
 }
 
-func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
-	// Some network filesystems cannot lock a directory, which is no reason to stop.
-	if err := unix.Flock(fs.root, unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		return fmt.Errorf("another mount serves %s: %w", dir, err)
+// openRoot opens and locks the backing directory. The lock lasts as long as the keeper's copy.
+func openRoot(dir string, keeper *fdstore.Store) (int, error) {
+	if root, inherited := keeper.Take(rootName); inherited {
+		return root, nil
 	}
+	root, err := unix.Open(dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("open %s: %w", dir, err)
+	}
+	// Some network filesystems cannot lock a directory, which is no reason to stop.
+	if err = unix.Flock(root, unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+		err = fmt.Errorf("another mount serves %s: %w", dir, err)
+	} else {
+		err = keeper.Put(rootName, root)
+	}
+	if err != nil {
+		backing.Close(root)
+	}
+	return root, err
+}
+
+func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	probe, err := backing.Locate(fs.root, ".")
 	if err != nil {
 		return fmt.Errorf("look into %s with openat2, which needs Linux 5.6: %w", dir, err)
@@ -85,11 +113,23 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	if err != nil {
 		return fmt.Errorf("stat %s: %w", dir, err)
 	}
-	fs.nodes, fs.handles = newNodeTable(identity), newHandleTable()
+	if fs.records.log, fs.inherited, err = wal.Open(fs.records.keeper, recordsVersion, fs.log); err != nil {
+		return err
+	}
+	if fs.inherited == nil && fs.records.keeper.Origin() != fdstore.NewMount {
+		return damaged("the keeper has none of the filesystem")
+	}
+	fs.nodes, fs.handles = newNodeTable(identity, fs.records), newHandleTable(fs.records.log)
 	fs.tree = &tree{root: fs.root, nodes: fs.nodes}
 	// A small cache is better off with many small pages.
 	const fewestPages = 256
-	if o.DetectPageSize {
+	mounted, before := o.Cache.Size, find[mountRecord](fs.inherited, kindMount, 0)
+	if before.Mounted == mounted {
+		o.Cache.Size = before.Resized
+	}
+	if o.DetectPageSize && before.PageSize != 0 {
+		o.Cache.PageSize = int(before.PageSize)
+	} else if o.DetectPageSize {
 		if size := pagesize.Of(dir); cmp.Or(o.MinCacheSize, o.Cache.Size) >= fewestPages*int64(size) {
 			o.Cache.PageSize = size
 		}
@@ -101,7 +141,7 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	}
 	stats := pool.Stats()
 	files := &fileCache{
-		log: fs.log, conn: fs.conn, nodes: fs.nodes, tree: fs.tree, pool: pool,
+		log: fs.log, conn: fs.conn, nodes: fs.nodes, tree: fs.tree, pool: pool, records: fs.records,
 		hints: new(hints.Manager), sampler: sample.NewSampler(stats.PageSize, stats.Frames), background: new(background),
 		superblock: superblockOf(fs.tree.root),
 	}
@@ -120,12 +160,13 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	fs.fileOps = &fileOps{conn: fs.conn, nodes: fs.nodes, tree: fs.tree, handles: fs.handles, files: files, clients: fs.clients}
 	fs.operator = &operator{
 		conn: fs.conn, nodes: fs.nodes, tree: fs.tree, files: files, clients: fs.clients, latency: &fs.fileOps.latency,
-		sizer: &sizer{log: fs.log, pool: pool, sampler: files.sampler},
+		sizer: &sizer{log: fs.log, pool: pool, sampler: files.sampler, records: fs.records, mounted: mounted},
 	}
 	fs.operator.sizer.setBounds(o.MinCacheSize-o.MinCacheSize%int64(stats.PageSize), stats.CacheSize)
-	fs.nameOps = &nameOps{nodes: fs.nodes, tree: fs.tree, handles: fs.handles, files: files, opener: fs.fileOps}
+	fs.operator.sizer.save()
+	fs.nameOps = &nameOps{nodes: fs.nodes, tree: fs.tree, handles: fs.handles, files: files, records: fs.records, opener: fs.fileOps}
 	fs.attrOps = &attrOps{nodes: fs.nodes, tree: fs.tree, files: files}
-	fs.xattrOps = &xattrOps{nodes: fs.nodes, tree: fs.tree, files: files, hints: files.hints, operator: fs.operator}
+	fs.xattrOps = &xattrOps{nodes: fs.nodes, tree: fs.tree, files: files, hints: files.hints, operator: fs.operator, records: fs.records}
 	return nil
 }
 
@@ -156,17 +197,23 @@ func (fs *fileSystem) close() (err error) {
 	if fs.files != nil {
 		err = fs.files.close(fs.unflushed)
 	}
+	fs.records.log.Close()
 	backing.Close(fs.root)
 	return err
+}
+
+// abort gives up a start that has failed. What was inherited stays whole, for another try.
+func (fs *fileSystem) abort() error {
+	if fs.records.keeper.Origin() == fdstore.NewMount {
+		return fs.close()
+	}
+	return fs.suspend()
 }
 
 func (fs *fileSystem) Knows(id uint64, asOpenFile bool) bool {
 	n := fs.nodes.get(id)
 	return n != nil && (!asOpenFile || n.file.Load() != nil)
 }
-
-// Finished is told that a request will never be repeated.
-func (fs *fileSystem) Finished(uint64) {}
 
 func caller(in *fuse.InHeader) backing.User {
 	return backing.User{UID: in.Uid, GID: in.Gid, Thread: in.Pid}

@@ -4,30 +4,44 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/wal"
 )
 
 // handle is one open of a regular file or a directory.
 type handle struct {
 	node   *node
 	flags  uint32 // of open(2)
-	dir    int    // a descriptor of the backing directory, or -1
-	closed bool   // its release has arrived
+	opener backing.User
+	dir    int  // a descriptor of the backing directory, or -1
+	closed bool // its release has arrived
 }
+
+func (h handle) writes() bool { return h.flags&unix.O_ACCMODE != unix.O_RDONLY }
 
 // handleTable holds the handles that the kernel has, by ids that are never used twice.
 type handleTable struct {
+	log *wal.Log
+
 	mu     sync.Mutex
 	issued uint64
+	batch  wal.Batch
 	byID   map[uint64]handle
 }
 
-func newHandleTable() *handleTable { return &handleTable{byID: map[uint64]handle{}} }
+func newHandleTable(log *wal.Log) *handleTable {
+	return &handleTable{log: log, byID: map[uint64]handle{}}
+}
 
-func (t *handleTable) add(h handle) (id uint64) {
+func (t *handleTable) add(request uint64, h handle) (id uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.issued++
 	t.byID[t.issued] = h
+	wal.Put(&t.batch, kindHandleCount, 0, t.issued)
+	wal.Put(&t.batch, kindHandle, t.issued, handleRecord{Node: h.node.id, Request: request, Flags: h.flags, Opener: h.opener})
+	t.log.Commit(&t.batch)
 	return t.issued
 }
 
@@ -58,5 +72,7 @@ func (t *handleTable) remove(id uint64) (h handle, found bool) {
 	defer t.mu.Unlock()
 	h, found = t.byID[id]
 	delete(t.byID, id)
+	t.batch.Delete(kindHandle, id)
+	t.log.Commit(&t.batch)
 	return h, found
 }

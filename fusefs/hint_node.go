@@ -30,7 +30,7 @@ func (h hintNode) Lock()                      { h.node.mu.Lock() }
 func (h hintNode) Unlock()                    { h.node.mu.Unlock() }
 func (h hintNode) Kept() *hints.Kept          { return &h.node.hints }
 func (h hintNode) Identity() backing.Identity { return h.node.identity }
-func (h hintNode) Retain(kept bool)           { h.files.nodes.keep(h.node, kept) }
+func (h hintNode) Retain(volatile string)     { h.files.nodes.setHints(h.node, volatile) }
 
 func (h hintNode) File() *hints.File {
 	if f := h.node.file.Load(); f != nil {
@@ -71,7 +71,7 @@ func (h hintNode) Hold() (hints.Node, error) {
 
 func (h hintNode) Forget() {
 	crash.End(recover())
-	h.files.forget(h.node, 1)
+	h.files.forget(h.node)
 }
 
 func (h hintNode) Stat() (size uint64, links uint32, err error) {

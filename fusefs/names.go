@@ -15,16 +15,19 @@ type nameOps struct {
 	tree       *tree
 	handles    *handleTable
 	files      *fileCache
+	records    *records
 	opener     *fileOps
 	committers committers
 }
 
 func (o *nameOps) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	n, err := o.tree.lookup(link{o.nodes.get(in.NodeId), name}, out)
-	if err == nil && o.files.settleIfClosed(n) {
-		_ = o.tree.with(n, func(fd int) error { return o.tree.describe(n, fd, &out.Attr) }) // or the first description stands
-	}
-	if errors.Is(err, unix.ENOENT) {
+	if err == nil {
+		if o.files.settleIfClosed(n) {
+			_ = o.tree.with(n, func(fd int) error { return o.tree.describe(n, fd, &out.Attr) }) // or the first description stands
+		}
+		o.nodes.grant(n, in.Unique)
+	} else if errors.Is(err, unix.ENOENT) {
 		// An entry without a node lets the kernel remember the absence. SQLite looks
 		// for its journal in every transaction.
 		out.SetEntryTimeout(kernelCacheTime)
@@ -33,15 +36,11 @@ func (o *nameOps) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 	return status(err)
 }
 
-func (o *nameOps) Forget(id, lookups uint64) {
-	if n := o.nodes.get(id); n != nil {
-		o.files.forget(n, lookups)
+func (o *nameOps) ForgetAll(request uint64, forgotten []loop.Forgotten) {
+	if o.records.applied[request] {
+		return
 	}
-}
-
-// ForgetAll gives back lookups of several nodes.
-func (o *nameOps) ForgetAll(_ uint64, forgotten []loop.Forgotten) {
-	for _, f := range forgotten {
-		o.Forget(f.Node, f.Lookups)
+	for _, n := range o.nodes.forget(request, forgotten) {
+		o.files.closeIfUnused(n)
 	}
 }

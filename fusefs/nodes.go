@@ -2,6 +2,7 @@ package fusefs
 
 import (
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -12,6 +13,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/wal"
 )
 
 // node is one inode of the backing directory, whatever its names.
@@ -28,11 +30,22 @@ type node struct {
 
 	// Guarded by nodeTable.mu.
 	links    []link // the names seen, latest first
-	lookups  uint64 // references that the kernel or a walk holds
+	lookups  uint64 // references that the kernel holds
+	holds    int    // references that the daemon holds
 	children int    // links that have this node as their parent
-	orphanFD int    // a descriptor that stands in for a lost name, or -1
-	kept     bool   // has hints that exist only in memory
+	orphan   orphan
+	hasFile  bool
+	diskID   uint64 // of that file
+	hasHints bool   // that exist only in memory
 }
+
+// orphan is a descriptor that stands in for a lost name.
+type orphan struct {
+	fd      int
+	request uint64 // that gave the keeper a copy
+}
+
+var noOrphan = orphan{fd: -1}
 
 // link is a name in a directory.
 type link struct {
@@ -41,9 +54,10 @@ type link struct {
 }
 
 // nodeTable holds the nodes that the kernel knows or the cache has pages of, and
-// the directories above them.
+// the directories above them. What changes under its mutex is recorded as one batch.
 type nodeTable struct {
-	root *node
+	root    *node
+	records *records
 
 	mu        sync.RWMutex
 	issued    uint64
@@ -51,45 +65,64 @@ type nodeTable struct {
 	byInode   map[backing.Inode]*node
 	files     map[*file]struct{}
 	orphanFDs int
-	toClose   []int // descriptors to close after unlocking: that may delete a large file
+	batch     wal.Batch
+	toClose   []orphan // descriptors to close after unlocking: that may delete a large file
 }
 
-func newNodeTable(identity backing.Identity) *nodeTable {
-	root := &node{id: fuse.FUSE_ROOT_ID, identity: identity, orphanFD: -1, lookups: 1 << 62}
+func newNodeTable(identity backing.Identity, records *records) *nodeTable {
+	root := &node{id: fuse.FUSE_ROOT_ID, identity: identity, orphan: noOrphan, holds: 1}
 	return &nodeTable{
-		root: root, issued: root.id, files: map[*file]struct{}{},
+		root: root, records: records, issued: root.id, files: map[*file]struct{}{},
 		byID:    map[uint64]*node{root.id: root, loop.RootAlias: root},
 		byInode: map[backing.Inode]*node{identity.Inode: root},
 	}
 }
 
+// close leaves the keeper its descriptors.
 func (t *nodeTable) close() {
 	t.mu.Lock()
-	defer t.unlock()
+	defer t.mu.Unlock()
 	for _, n := range t.byID {
-		t.releaseOrphanFD(n)
+		if n.orphan != noOrphan {
+			backing.Close(n.orphan.fd)
+			n.orphan = noOrphan
+		}
 	}
 	clear(t.files)
 }
 
 func (t *nodeTable) unlock() {
+	t.records.log.Commit(&t.batch)
 	toClose := t.toClose
 	t.toClose = nil
 	t.mu.Unlock()
 	if toClose == nil {
 		return
 	}
-	for _, fd := range toClose {
-		backing.Close(fd)
+	for _, o := range toClose {
+		t.records.keeper.DropNow(keeperName(orphanPrefix, o.request))
+		backing.Close(o.fd)
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.orphanFDs -= len(toClose)
 }
 
-func (t *nodeTable) releaseOrphanFD(n *node) {
-	if n.orphanFD >= 0 {
-		t.toClose, n.orphanFD = append(t.toClose, n.orphanFD), -1
+// save adds a node's record to the batch.
+func (t *nodeTable) save(n *node) {
+	if t.records.log == nil || n == t.root || t.byID[n.id] != n {
+		return
+	}
+	links := make([]string, 0, 8)
+	for _, l := range n.links {
+		links = append(links, strconv.FormatUint(l.parent.id, 10), l.name)
+	}
+	wal.Put(&t.batch, kindNode, n.id, nodeRecord{Identity: n.identity, Lookups: n.lookups, Orphan: n.orphan.request, HasFile: n.hasFile, DiskID: n.diskID}, links...)
+}
+
+func (t *nodeTable) releaseOrphan(n *node) {
+	if n.orphan != noOrphan {
+		t.toClose, n.orphan = append(t.toClose, n.orphan), noOrphan
 	}
 }
 
@@ -110,16 +143,20 @@ func (t *nodeTable) find(identity backing.Identity) *node {
 	return nil
 }
 
-// hold returns the node of a file with one more reference, and notes its name if
-// it has one.
+// hold returns the node of a file, and notes its name if it has one. The caller must
+// release the node, or grant it to the kernel.
 func (t *nodeTable) hold(identity backing.Identity, name link) (*node, error) {
 	t.mu.Lock()
 	defer t.unlock()
 	n := t.byInode[identity.Inode]
 	if n == nil || n.identity != identity {
 		t.issued++
-		n = &node{id: t.issued, identity: identity, orphanFD: -1}
+		n = &node{id: t.issued, identity: identity, orphan: noOrphan}
 		t.byID[n.id], t.byInode[identity.Inode] = n, n
+		wal.Put(&t.batch, kindNodeCount, 0, t.issued)
+		if name.parent == nil {
+			t.save(n)
+		}
 	}
 	if name.parent != nil {
 		if name.parent.isWithin(n) { // by a bind mount, or a rename behind ours
@@ -127,7 +164,7 @@ func (t *nodeTable) hold(identity backing.Identity, name link) (*node, error) {
 		}
 		t.addLink(n, name)
 	}
-	n.lookups++
+	n.holds++
 	return n, nil
 }
 
@@ -146,7 +183,8 @@ func (t *nodeTable) addLink(n *node, name link) {
 	name.parent.children++
 	t.dropLinks(n, func(l link) bool { return l == name || n.identity.Type == unix.S_IFDIR })
 	n.links = slices.Insert(n.links, 0, name)
-	t.releaseOrphanFD(n)
+	t.releaseOrphan(n)
+	t.save(n)
 }
 
 func (t *nodeTable) dropLinks(n *node, drop func(link) bool) {
@@ -164,53 +202,101 @@ func (t *nodeTable) dropLinks(n *node, drop func(link) bool) {
 func (t *nodeTable) move(n *node, from, to link) {
 	t.mu.Lock()
 	defer t.unlock()
+	if t.byID[n.id] != n { // nothing held it
+		return
+	}
 	if !to.parent.isWithin(n) {
 		t.addLink(n, to)
 	}
 	t.dropLinks(n, func(l link) bool { return l == from })
+	t.save(n)
 }
 
-// unlink notes that a name is gone, and takes over a descriptor of the node.
-func (t *nodeTable) unlink(n *node, name link, fd int) {
+// unlink notes that a name is gone, and takes over a descriptor of the node, if there is one.
+func (t *nodeTable) unlink(n *node, name link, o orphan) {
 	t.mu.Lock()
 	defer t.unlock()
 	t.dropLinks(n, func(l link) bool { return l == name })
-	t.orphanFDs++
-	if n.orphanFD < 0 && t.byID[n.id] == n && len(n.links) == 0 {
-		n.orphanFD = fd
-	} else {
-		t.toClose = append(t.toClose, fd)
+	if o.fd >= 0 {
+		t.orphanFDs++
+		if n.orphan == noOrphan && t.byID[n.id] == n && len(n.links) == 0 {
+			n.orphan = o
+		} else {
+			t.toClose = append(t.toClose, o)
+		}
 	}
+	t.save(n)
 	t.collect(n)
 }
 
-// forget gives references back, and reports whether they were the last.
-func (t *nodeTable) forget(n *node, lookups uint64) bool {
+// release ends a hold, and reports whether the node has no reference left.
+func (t *nodeTable) release(n *node) bool {
 	t.mu.Lock()
 	defer t.unlock()
-	n.lookups -= lookups
+	n.holds--
 	t.collect(n)
-	return n.lookups == 0
+	return !n.held()
 }
 
-// keep says whether a node must outlive the kernel's interest in it.
-func (t *nodeTable) keep(n *node, kept bool) {
+// held needs nodeTable.mu.
+func (n *node) held() bool { return n.lookups > 0 || n.holds > 0 }
+
+// grant turns a hold into the lookup that the reply to a request gives the kernel.
+func (t *nodeTable) grant(n *node, request uint64) {
 	t.mu.Lock()
 	defer t.unlock()
-	n.kept = kept
+	n.holds--
+	n.lookups++
+	t.save(n)
+	if n != t.root { // which a bind mount can show below itself
+		note(t.records, &t.batch, kindLookup, request, n.id)
+	}
+}
+
+// forget takes lookups back from the kernel, and returns the nodes that have no
+// reference left.
+func (t *nodeTable) forget(request uint64, forgotten []loop.Forgotten) (unused []*node) {
+	t.mu.Lock()
+	defer t.unlock()
+	for _, f := range forgotten {
+		if n := t.byID[f.Node]; n != nil {
+			n.lookups -= min(n.lookups, f.Lookups)
+			t.collect(n)
+			if t.save(n); !n.held() {
+				unused = append(unused, n)
+			}
+		}
+	}
+	t.records.apply(&t.batch, request)
+	return unused
+}
+
+// setHints keeps a node with hints that exist only in memory, for as long as it has a name.
+func (t *nodeTable) setHints(n *node, text string) {
+	t.mu.Lock()
+	defer t.unlock()
+	if text != "" && t.byID[n.id] == n {
+		wal.Put(&t.batch, kindHints, n.id, struct{}{}, text)
+	} else if n.hasHints {
+		t.batch.Delete(kindHints, n.id)
+	}
+	n.hasHints = text != ""
 	t.collect(n)
 }
 
 // collect removes a node that nothing needs.
 func (t *nodeTable) collect(n *node) {
-	if n.lookups > 0 || n.children > 0 || n.kept && len(n.links) > 0 || n.file.Load() != nil {
+	if n.held() || n.children > 0 || n.hasHints && len(n.links) > 0 || n.hasFile {
 		return
 	}
 	delete(t.byID, n.id)
+	if t.batch.Delete(kindNode, n.id); n.hasHints {
+		t.batch.Delete(kindHints, n.id)
+	}
 	if t.byInode[n.identity.Inode] == n {
 		delete(t.byInode, n.identity.Inode)
 	}
-	t.releaseOrphanFD(n)
+	t.releaseOrphan(n)
 	t.dropLinks(n, func(link) bool { return true })
 }
 
@@ -230,6 +316,10 @@ func (t *nodeTable) attach(f *file) error {
 	}
 	f.node.file.Store(f)
 	t.files[f] = struct{}{}
+	if !f.node.hasFile { // as it has after a takeover
+		f.node.hasFile, f.node.diskID = true, f.diskID
+		t.save(f.node)
+	}
 	return nil
 }
 
@@ -238,6 +328,11 @@ func (t *nodeTable) detach(f *file) {
 	defer t.unlock()
 	f.node.file.Store(nil)
 	delete(t.files, f)
+	f.node.hasFile = false
+	t.save(f.node)
+	for _, kind := range [...]wal.Kind{kindTimes, kindPassthrough, kindKernelPages} {
+		t.batch.Delete(kind, f.node.id)
+	}
 	t.collect(f.node)
 }
 
@@ -298,10 +393,10 @@ func (t *nodeTable) ancestors(n *node) (dirs []*node) {
 func (t *nodeTable) dupOrphanFD(n *node) (int, error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	if n.orphanFD < 0 {
+	if n.orphan == noOrphan {
 		return -1, unix.ESTALE
 	}
-	return backing.Dup(n.orphanFD)
+	return backing.Dup(n.orphan.fd)
 }
 
 // path is the first of paths, or "".
@@ -322,7 +417,7 @@ type references struct {
 func (t *nodeTable) references(n *node) references {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	return references{held: n.lookups > 0, named: len(n.links) > 0, hints: n.kept}
+	return references{held: n.held(), named: len(n.links) > 0, hints: n.hasHints}
 }
 
 // inodeNumber keeps files of other filesystems below the root apart from the

@@ -68,10 +68,10 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 		f.store.NoteWriter(opener)
 		f.kernel.NoteWriter(opener.Thread)
 	}
-	if flags&unix.O_ACCMODE != unix.O_RDONLY {
+	h := handle{node: n, flags: flags, opener: opener, dir: -1}
+	if out.Fh = o.handles.add(in.Unique, h); h.writes() {
 		f.writers.Add(1)
 	}
-	out.Fh = o.handles.add(handle{node: n, flags: flags, dir: -1})
 	out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
 	if out.BackingID = f.passthrough.Load(); out.BackingID != 0 {
 		if write { // a mapping may now outdate them at any moment
@@ -92,7 +92,7 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 // BeforeRelease ends a handle's writing. close(2) does not wait for the daemon, so a
 // stat that needs to know of it may be the very next request.
 func (o *fileOps) BeforeRelease(id uint64) {
-	if h, first := o.handles.markClosed(id); first && h.dir < 0 && h.flags&unix.O_ACCMODE != unix.O_RDONLY {
+	if h, first := o.handles.markClosed(id); first && h.writes() {
 		h.node.file.Load().writers.Add(-1)
 	}
 }
@@ -104,7 +104,7 @@ func (o *fileOps) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		return
 	}
 	f := h.node.file.Load()
-	if h.flags&unix.O_ACCMODE != unix.O_RDONLY {
+	if h.writes() {
 		f.node.shownSize.Store(-1)
 	}
 	o.clients.Release(in.Fh)

@@ -19,6 +19,7 @@ func (c *fileCache) setPassthrough(f *file, id int32) {
 	if old := f.passthrough.Swap(id); old > 0 {
 		c.conn.ClosePassthrough(old)
 	}
+	save(c.records, kindPassthrough, f.node.id, id)
 }
 
 // startPassthrough decides for a file's first handle, and so for all others.

@@ -24,6 +24,8 @@ type sizer struct {
 	log     *slog.Logger
 	pool    *cache.Pool
 	sampler *sample.Sampler
+	records *records
+	mounted int64 // the size in the options
 
 	// mu is held throughout a resize, and comes before Pool.mu.
 	mu sync.Mutex
@@ -45,6 +47,11 @@ func (s *sizer) setBounds(least, most int64) {
 	s.boundsMu.Lock()
 	defer s.boundsMu.Unlock()
 	s.governor.Min, s.governor.Max = least, most
+}
+
+// save lets a successor with the same options keep the size. It needs mu.
+func (s *sizer) save() {
+	save(s.records, kindMount, 0, mountRecord{PageSize: int64(s.pool.Stats().PageSize), Mounted: s.mounted, Resized: s.governor.Max})
 }
 
 func (s *sizer) text() []byte {
@@ -75,6 +82,7 @@ func (s *sizer) resize(text string, uid uint32) (warning string, err error) {
 		return "", control.Refused(err)
 	}
 	s.setBounds(s.governor.Min, bytes)
+	s.save()
 	least, _ := s.bounds()
 	if warning = limit.Warning(least); warning != "" {
 		s.log.Warn(warning)

@@ -82,17 +82,14 @@ func (c *committers) syncCommit(t *tree, thread uint32, name link) {
 	if skips {
 		return
 	}
-	_ = t.with(name.parent, func(fd int) error { // if the directory cannot be opened, it is left to the caller
-		dir, err := backing.Reopen(fd, unix.O_RDONLY|unix.O_DIRECTORY)
-		if err != nil {
-			return err
-		}
-		defer backing.Close(dir)
-		early := earlySync{dir: name.parent, nameChanges: c.nameChanges.Load(), ctime: changeTime(dir)}
-		early.err = unix.Fsync(dir)
-		c.update(thread, func(s *committer) { s.early = early })
-		return nil
-	})
+	dir, err := t.openDirectory(name.parent)
+	if err != nil { // it is left to the caller
+		return
+	}
+	defer backing.Close(dir)
+	early := earlySync{dir: name.parent, nameChanges: c.nameChanges.Load(), ctime: changeTime(dir)}
+	early.err = unix.Fsync(dir)
+	c.update(thread, func(s *committer) { s.early = early })
 }
 
 // syncDirectory is fsync(2), unless syncCommit has just done that for the thread.

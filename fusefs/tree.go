@@ -59,6 +59,16 @@ func (t *tree) with(n *node, op func(fd int) error) error {
 	return op(fd)
 }
 
+// openDirectory returns a descriptor that can list and sync a directory, or -1.
+func (t *tree) openDirectory(n *node) (dir int, err error) {
+	dir = -1
+	err = t.with(n, func(fd int) (err error) {
+		dir, err = backing.Reopen(fd, unix.O_RDONLY|unix.O_DIRECTORY)
+		return err
+	})
+	return dir, err
+}
+
 // inDirectory is with, and keeps all names in place meanwhile.
 func (t *tree) inDirectory(dir *node, op func(fd int) error) error {
 	t.names.RLock()
@@ -103,7 +113,7 @@ func (t *tree) enterDescriptor(fd int, name link, out *fuse.EntryOut) (*node, er
 		return n, err
 	}
 	if err := t.describe(n, fd, &out.Attr); err != nil {
-		t.nodes.forget(n, 1)
+		t.nodes.release(n)
 		return nil, err
 	}
 	out.NodeId = n.id

@@ -35,7 +35,7 @@ func (c warmCache) Use(path string, use func(warm.CachedFile) error) error {
 		if n, err = c.files.tree.lookup(link{n, name}, nil); err != nil {
 			return err
 		}
-		defer c.files.forget(n, 1)
+		defer c.files.forget(n)
 	}
 	return c.files.use(n, func(f *file) error { return use(f.cached) })
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/wal"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/xattr"
 )
@@ -31,6 +32,7 @@ type xattrOps struct {
 	files    *fileCache
 	hints    *hints.Manager
 	operator *operator
+	records  *records
 }
 
 func (o *xattrOps) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
@@ -96,6 +98,9 @@ func (o *xattrOps) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) 
 
 func (o *xattrOps) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	n := o.nodes.get(in.NodeId)
+	if in.Flags&unix.XATTR_CREATE != 0 && o.repeats(in.Unique, n, name, false) {
+		in.Flags &^= unix.XATTR_CREATE
+	}
 	switch {
 	case name == xattr.CacheSize && n == o.nodes.root:
 		warning, err := o.operator.sizer.resize(string(value), in.Uid)
@@ -119,10 +124,35 @@ func (o *xattrOps) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string,
 	}))
 }
 
-func (o *xattrOps) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+func (o *xattrOps) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) (result fuse.Status) {
 	n := o.nodes.get(in.NodeId)
+	repeats := o.repeats(in.Unique, n, name, true)
 	if strings.HasPrefix(name, xattr.Prefix) {
-		return o.operator.diagnostics.answer(in, "", o.hints.Remove(caller(in), hintNode{o.files, n}, name))
+		result = o.operator.diagnostics.answer(in, "", o.hints.Remove(caller(in), hintNode{o.files, n}, name))
+	} else {
+		result = status(o.files.changeXattr(caller(in), n, name, func(path string) error { return unix.Removexattr(path, name) }))
 	}
-	return status(o.files.changeXattr(caller(in), n, name, func(path string) error { return unix.Removexattr(path, name) }))
+	if repeats && result == fuse.ENODATA {
+		return fuse.OK
+	}
+	return result
+}
+
+// repeats comes before a change that needs an attribute to exist, or not to. It reports
+// whether a predecessor found it so for this request, and may thus have made the change.
+func (o *xattrOps) repeats(request uint64, n *node, name string, mustExist bool) bool {
+	if o.records.log == nil || o.records.applied[request] {
+		return o.records.applied[request]
+	}
+	var exists bool
+	if strings.HasPrefix(name, xattr.Prefix) {
+		exists = o.hints.Has(hintNode{o.files, n}, name)
+	} else {
+		_, found := o.getBackingXattr(n, name, nil)
+		exists = found != fuse.ENODATA
+	}
+	if exists == mustExist {
+		o.records.apply(new(wal.Batch), request)
+	}
+	return false
 }

@@ -1,8 +1,6 @@
 package backing
 
-import (
-	"golang.org/x/sys/unix"
-)
+import "golang.org/x/sys/unix"
 
 // Change says which times an operation moves in the eyes of the mount's users.
 type Change uint8
@@ -28,6 +26,10 @@ type times struct {
 	mtime, ctime unix.Timespec
 	touched      bool // by a write since the times were settled
 	mode         uint32
+	resetting    bool // the cache is dropping the pages from before an external change
+
+	save  func(Times) // nil unless they are kept for a successor
+	saved Times
 }
 
 // Change runs op, an operation of the mount's own on the file behind fd.
@@ -46,12 +48,14 @@ func (f *File) change(fd int, kind Change, op func() error) error {
 		_ = f.observe(fd, &st) // op will meet the same error
 	}
 	f.changing++
+	f.saveTimes()
 	f.mu.Unlock()
 
 	err := op()
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	defer f.saveTimes()
 	if f.changing--; (f.changing > 0 && kind == internal) || unix.Fstat(fd, &st) != nil {
 		return err
 	}
@@ -88,6 +92,7 @@ func (f *File) Stat(fallback int, st *unix.Stat_t) (open bool, err error) {
 		fallback = f.fd
 	}
 	err = f.observe(fallback, st)
+	f.saveTimes()
 	st.Mtim, st.Ctim = f.mtime, f.ctime
 	if st.Blocks > 0 { // no blocks at all would tell tar that there is no data
 		st.Blocks = max(1, st.Blocks-f.preallocatedBytes/512)
@@ -129,16 +134,16 @@ func (f *File) IfChangedExternally(reset func() error) (external bool, err error
 	var st unix.Stat_t
 	f.mu.Lock()
 	external = f.observe(f.fd, &st) != nil || f.external
-	f.external = false
+	f.external, f.resetting = false, external || f.resetting
 	f.mu.Unlock()
 	if !external {
 		return false, nil
 	}
-	if err = reset(); err != nil {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		f.external = true
-	}
+	err = reset()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.external, f.resetting = f.external || err != nil, false
+	f.saveTimes()
 	return true, err
 }
 
@@ -154,7 +159,10 @@ func (f *File) Touch() {
 	if ahead := f.ctime.Nano() - now.Nano(); ahead >= 0 && ahead < tick {
 		now = unix.NsecToTimespec(f.ctime.Nano() + 1)
 	}
-	f.mtime, f.ctime, f.touched = now, now, true
+	// Within a tick, Stat saves the time if anyone looks.
+	if f.mtime, f.ctime, f.touched = now, now, true; now.Nano()-f.saved.Mtime.Nano() > tick/10 || now.Nano() < f.saved.Mtime.Nano() {
+		f.saveTimes()
+	}
 }
 
 // settleTimes makes the times that users see and those of the backing file the same,
@@ -186,6 +194,7 @@ func (f *File) settleTimes(fd int) {
 	if f.changing > 0 || f.touched { // the file is being changed again
 		return
 	}
+	defer f.saveTimes()
 	f.ctime = f.last.ctime
 	// Only the owner may set a time, and the filesystem may round it down.
 	if err != nil || f.last.mtime.Nano() < mtime.Nano() {

@@ -12,7 +12,6 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
-	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/xattr"
 )
@@ -129,15 +128,6 @@ func (m *Manager) changeUnkept(n Node, change func(*File) error) error {
 		defer retainLocked(n)
 		return change(f)
 	})
-}
-
-// retainLocked saves a node from being dropped while it has hints that exist
-// only in memory. It needs the node's lock.
-func retainLocked(n Node) {
-	crash.End(recover())
-	f, kept := n.File(), n.Kept().current.Load()
-	n.Retain(f != nil && (f.ownRanges || f.ownAdvice) ||
-		kept != nil && kept.volatile && kept.settings != hinttext.Settings{})
 }
 
 // Remove takes a node's own hint away, so that an inherited one holds again.

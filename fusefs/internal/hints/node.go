@@ -45,8 +45,8 @@ type lifetime interface {
 	// Hold holds the inode's present node until its Forget.
 	Hold() (Node, error)
 	Forget()
-	// Retain says whether the node has hints that exist only in memory.
-	Retain(bool)
+	// Retain gives the node its hints that exist only in memory, or "" if it has none.
+	Retain(volatile string)
 }
 
 // inode leads to the backing directory.

@@ -108,7 +108,11 @@ func (m *Manager) followRule(f *File, rule rules.Hints) {
 
 // resetRanges leaves a file with the ranges of its rule.
 func (m *Manager) resetRanges(f *File) {
-	ranges := slices.Concat([]hint.Range{{Span: hint.Whole, Kind: hint.Clear}}, f.rule.Ranges)
+	m.setRangesThatFit(f, slices.Concat([]hint.Range{{Span: hint.Whole, Kind: hint.Clear}}, f.rule.Ranges))
+}
+
+// setRangesThatFit leaves the pins out if they are too many.
+func (m *Manager) setRangesThatFit(f *File, ranges []hint.Range) {
 	if err := m.setRanges(f, ranges); err != nil {
 		m.warnOfPin(f, err)
 		_ = m.setRanges(f, slices.DeleteFunc(ranges, isPin)) // what fails now is covered by the warning

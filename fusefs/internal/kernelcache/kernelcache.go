@@ -116,6 +116,20 @@ func (k *File) Reset() {
 	k.publishLocked()
 }
 
+// Resume takes over a file that is open. The kernel's pages may be anywhere, and the
+// threads that opened it are the likeliest to map it.
+func (k *File) Resume(hasPages bool, openers []uint32) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for _, thread := range openers {
+		k.suspects = withThread(k.suspects, thread)
+	}
+	if k.anywhere = hasPages; k.publishLocked() {
+		k.readers = slices.Clone(k.suspects)
+		k.reviewLaterLocked()
+	}
+}
+
 // NoteWriter names a thread that could map the file without reading a page.
 func (k *File) NoteWriter(thread uint32) {
 	k.mu.Lock()
