@@ -86,15 +86,15 @@ func startKernel(t *testing.T, choices []byte) *kernel {
 	fs, err := newFileSystem(dir, dir, Options{Cache: config, Log: log})
 	must(err)
 	k.send(opInit, 0, encode(fuse.InitIn{Major: 7, Minor: 38, Flags: math.MaxUint32, Flags2: math.MaxUint32}))
-	disconnect, err := fs.serve(pair[1])
-	must(err)
+	server := &Server{fs: fs, device: pair[1]}
+	must(server.serve())
 	k.receive()
 	t.Cleanup(func() {
 		must(k.socket.Close())
 		<-fs.conn.Done()
 		_ = fs.files.syncAll() // may meet the filesystem's limit for a file's size
 		must(fs.close())
-		disconnect()
+		server.disconnect()
 	})
 	return k
 }

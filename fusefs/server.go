@@ -14,8 +14,10 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/kernelcache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
 	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/mount/keeper"
 	"github.com/dbcachefs/dbcachefs/internal/mount/reentry"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/internal/process/fdstore"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
@@ -41,11 +43,24 @@ type Options struct {
 
 // Server is a running mount. The process that runs it must not map or execute
 // files on it, which can deadlock. Once the kernel caches pages of a file, as for a
-// mapping, the process has a child, /bin/sh, until Wait returns.
+// mapping, the process has a child, /bin/sh, until Wait returns. The mount ends
+// with the process, as in a power cut.
 type Server struct {
 	fs         *fileSystem
 	mountpoint string
 	finish     func() error
+
+	// Both are nil without a keeper.
+	link  *keeper.Link
+	store *fdstore.Store
+
+	device     int            // /dev/fuse
+	local      *reentry.Local // nil with a keeper
+	startTasks func() (stop func())
+
+	// ending is taken for good by the end of the mount, or by a handover.
+	ending    sync.Mutex
+	stopTasks func()
 }
 
 // Mount serves dir on mountpoint, which may be dir itself, and returns once the
@@ -55,69 +70,109 @@ type Server struct {
 func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	o.Log = cmp.Or(o.Log, slog.Default())
 	o.Cache.Log = cmp.Or(o.Cache.Log, o.Log)
-	fs, err := newFileSystem(dir, mountpoint, o)
-	if err != nil {
-		return nil, err
+	s := &Server{mountpoint: mountpoint, link: keeper.Current(), device: -1}
+	if err := s.build(dir, o); err != nil {
+		return nil, markDamage(err)
 	}
-	cancelRescue := crash.OnPanic(fs.rescue)
-	disconnect, err := fs.attach(dir, mountpoint, o.MountOptions)
-	if err != nil {
+	cancelRescue := crash.OnPanic(s.rescue)
+	if err := s.connect(dir, o.MountOptions); err != nil {
 		cancelRescue()
-		return nil, errors.Join(err, fs.close())
+		return nil, markDamage(errors.Join(err, s.fs.abort()))
 	}
-	stopTasks := fs.startTasks(dir, o)
-	return &Server{fs: fs, mountpoint: mountpoint, finish: sync.OnceValue(func() error {
-		<-fs.conn.Done()
-		stopTasks()
-		defer disconnect()
-		err := fs.files.syncAll()
+	s.startTasks = func() func() { return s.fs.startTasks(dir, o) }
+	s.stopTasks = s.startTasks()
+	s.finish = sync.OnceValue(func() error {
+		<-s.fs.conn.Done()
+		s.ending.Lock()
+		s.stopTasks()
+		defer s.disconnect()
+		err := s.fs.files.syncAll()
 		cancelRescue()
-		fs.unflushed = err != nil
-		return errors.Join(err, fs.close())
-	})}, nil
+		if s.link != nil {
+			s.link.Ending()
+		}
+		s.fs.unflushed = err != nil
+		return errors.Join(err, s.fs.close())
+	})
+	if s.link != nil {
+		crash.Go(s.obey)
+	}
+	return s, nil
 }
 
-func (fs *fileSystem) attach(dir, mountpoint string, options []string) (disconnect func(), err error) {
-	if err := attach.CheckUnserved(fs.root, dir); err != nil {
-		return nil, err
-	}
-	fd, err := attach.Attach(dir, mountpoint, options)
-	if err != nil {
-		return nil, err
-	}
-	if dir == mountpoint {
-		if err := attach.CheckCovered(fs.root); err != nil {
-			_ = unix.Close(fd) // first, or whoever waits for the handshake would hold up the detach
-			return nil, errors.Join(err, attach.DetachLazily(mountpoint))
+// build makes the filesystem, from what a predecessor has left if there is one.
+func (s *Server) build(dir string, o Options) (err error) {
+	if s.link != nil {
+		if s.store, err = s.link.TakeOver(formats); err != nil {
+			return err
 		}
 	}
+	s.fs, err = openFileSystem(dir, s.mountpoint, o, s.store)
+	return err
+}
+
+// connect mounts, or takes the predecessor's connection, and starts to serve.
+func (s *Server) connect(dir string, options []string) (err error) {
+	if fd, inherited := s.store.Take(keeper.DeviceName); inherited {
+		s.device, s.fs.conn.device = fd, s.link.Device()
+		return s.serve()
+	}
+	if err := attach.CheckUnserved(s.fs.root, dir); err != nil {
+		return err
+	}
+	if s.device, err = attach.Attach(dir, s.mountpoint, options); err != nil {
+		return err
+	}
+	if dir == s.mountpoint {
+		if err := attach.CheckCovered(s.fs.root); err != nil {
+			s.disconnect() // first, or whoever waits for the handshake would hold up the detach
+			return errors.Join(err, attach.DetachLazily(s.mountpoint))
+		}
+	}
+	s.fs.conn.device = kernelcache.InodeAt(unix.AT_FDCWD, s.mountpoint).Device
+	if err := s.serve(); err != nil {
+		s.disconnect()
+		return errors.Join(fmt.Errorf("serve %s: %w", s.mountpoint, err), attach.DetachLazily(s.mountpoint))
+	}
+	return nil
+}
+
+// serve starts to answer the requests on s.device.
+func (s *Server) serve() (err error) {
 	unix.Umask(0)
-	fs.conn.device = kernelcache.InodeAt(unix.AT_FDCWD, mountpoint).Device
-	if disconnect, err = fs.serve(fd); err != nil {
-		return nil, errors.Join(fmt.Errorf("serve %s: %w", mountpoint, err), attach.DetachLazily(mountpoint))
-	}
-	return disconnect, nil
-}
-
-// serve takes over a descriptor of /dev/fuse.
-func (fs *fileSystem) serve(fd int) (disconnect func(), err error) {
-	local := reentry.NewLocal(fd, fs.conn.device, fs.log)
-	disconnect = func() {
-		if local.Close(); fs.conn.Conn != nil {
-			fs.conn.Close()
+	conn := s.fs.conn
+	var caller reentry.Caller = s.link
+	if s.link == nil {
+		s.local = reentry.NewLocal(s.device, conn.device, s.fs.log)
+		caller = s.local
+	} else if s.store.Origin() == fdstore.NewMount {
+		if err := s.link.Attached(s.device, conn.device); err != nil {
+			return err
 		}
-		_ = unix.Close(fd)
 	}
-	if fs.conn.Conn, err = loop.New(fd, nil, local, fs.log); err == nil {
-		err = fs.start()
+	if conn.Conn, err = loop.New(s.device, s.store, caller, s.fs.log); err != nil {
+		return err
 	}
-	if err != nil {
-		disconnect()
+	if s.store.Origin() != fdstore.NewMount {
+		if err := s.fs.resume(conn.Unanswered()); err != nil {
+			return err
+		}
 	}
-	return disconnect, err
+	return s.start()
 }
 
-func (fs *fileSystem) start() error {
+func (s *Server) disconnect() {
+	if s.local != nil {
+		s.local.Close()
+	}
+	if s.fs.conn.Conn != nil {
+		s.fs.conn.Close()
+	}
+	_ = unix.Close(s.device)
+}
+
+func (s *Server) start() error {
+	fs := s.fs
 	offered, err := fs.conn.Start(fs, fuse.MountOptions{
 		EnableAcl:                true,
 		DisableReadDirPlus:       true, // databases list directories without looking at each file
@@ -130,7 +185,7 @@ func (fs *fileSystem) start() error {
 	if err != nil {
 		return err
 	}
-	if offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP == 0 {
+	if offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP == 0 && s.store.Origin() == fdstore.NewMount {
 		fs.log.Warn("shared mmap needs Linux 6.6 and fails here with ENODEV, and with it LMDB and SQLite's WAL mode; " +
 			"upgrade the kernel, or use SQLite with locking_mode=EXCLUSIVE or a rollback journal")
 	}

@@ -208,7 +208,7 @@ func TestCLISignalsFlushAndUnmount(t *testing.T) {
 		}
 		m, data := rig.New(t), rig.Random(1, 3<<20+17)
 		rig.Check(t, os.WriteFile(m.Path("table"), data, 0o644))
-		m.Daemon.Signal(signal)
+		m.Daemon.Process.Signal(signal)
 		if result := m.Daemon.Wait(); result != (rig.Result{}) || mountsAt(t, m.Point) != 0 {
 			t.Errorf("after %v: %+v; want a silent exit and no mount", signal, result)
 		}

@@ -19,7 +19,7 @@ func TestPanicSavesOtherFilesDirtyPages(t *testing.T) {
 		"in the background": {"rw", "setfattr -n user.dbcachefs.advice -v willneed faulty"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			m := rig.NewMount(t, rig.Options{Binary: binary, Flags: []string{"-o", c.options}})
+			m := rig.NewMount(t, rig.Options{Binary: binary, Flags: []string{"--recover=false", "-o", c.options}})
 			m.ExpectLog("panic|planted")
 			putContent(t, m.BackingPath("faulty"), make([]byte, 1<<20))
 			content := rig.Random(1, 2<<20+5)
@@ -43,7 +43,7 @@ func TestPanicInAScrapeEndsTheDaemon(t *testing.T) {
 	rig.Check(t, err)
 	rig.Check(t, listener.Close())
 	address := listener.Addr().String()
-	m := rig.NewMount(t, rig.Options{Binary: binary, Flags: []string{"--metrics-addr", address, "--metrics-files", "1"}})
+	m := rig.NewMount(t, rig.Options{Binary: binary, Flags: []string{"--recover=false", "--metrics-addr", address, "--metrics-files", "1"}})
 	m.ExpectLog("(?i)panic|planted")
 	content := rig.Random(1, 1<<20)
 	d := openPath(t, m.Path("bystander"), unix.O_RDWR|unix.O_CREAT)

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"regexp"
 	"runtime/debug"
 	"strconv"
 	"strings"
@@ -68,13 +69,15 @@ var mappedStorer = rig.NewChild("mapped-storer", func(args []string) error {
 	return nil
 })
 
-// watchdogs returns the daemon's children.
+// watchdogs returns the children of the daemon and its keeper, other than the daemon.
 func watchdogs(m *rig.Mount) (pids []int) {
+	parent := regexp.MustCompile(fmt.Sprintf(`\nPPid:\t(%d|%d)\n`, m.Daemon.PID, m.Daemon.Process.PID))
 	statuses, _ := filepath.Glob("/proc/[0-9]*/status")
 	for _, path := range statuses {
-		if status, _ := os.ReadFile(path); strings.Contains(string(status), fmt.Sprintf("\nPPid:\t%d\n", m.Daemon.PID)) {
-			pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(path)))
-			pids = append(pids, pid)
+		if status, _ := os.ReadFile(path); parent.Match(status) {
+			if pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(path))); pid != m.Daemon.PID {
+				pids = append(pids, pid)
+			}
 		}
 	}
 	return pids
@@ -121,7 +124,7 @@ func killUnderStorer(t *testing.T, m *rig.Mount, call string, delay time.Duratio
 	if failure := storer.Stderr(); failure != "" {
 		t.Fatalf("before the kill, %s", failure)
 	}
-	rig.Check(t, unix.Kill(-m.Daemon.PID, unix.SIGKILL))
+	rig.Check(t, unix.Kill(-m.Daemon.Process.PID, unix.SIGKILL))
 	rig.Eventually(t, "the daemon to exit", m.Daemon.Exited)
 	rig.Eventually(t, "the watchdog to exit", func() bool { return isOver(watchdog) })
 	storer.Signal(unix.SIGUSR1)

@@ -2,6 +2,8 @@ package main
 
 import (
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/spf13/pflag"
 
@@ -45,8 +47,11 @@ func mountHelper(args []string) error {
 	if *fake {
 		return nil
 	}
+	if words := strings.Split(*options, ","); slices.Contains(words, "remount") {
+		return remount(flags.Arg(1), words)
+	}
 	err := dispatch(append([]string{"mount", "--daemon", "-o", *options, "--"}, flags.Args()...))
-	if err != nil || isDaemon() || *noMtab {
+	if err != nil || isDetached() || *noMtab {
 		return err
 	}
 	if err := attach.Register(flags.Arg(1), *options); err != nil {

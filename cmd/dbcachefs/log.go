@@ -36,20 +36,23 @@ func (o *logOutput) Write(line []byte) (n int, err error) {
 	return o.syslog.Write(line)
 }
 
-// open sends the log to path, unless that is empty.
-func (o *logOutput) open(path string) error {
-	if path == "" {
-		return nil
-	}
+func openLog(path string) (*os.File, error) {
 	// The log names files, which other users may not know of.
 	file, err := outfile.Text("a log").Open(path, os.O_APPEND, 0o600)
 	if err != nil {
-		return fmt.Errorf("--log-file: %w", err)
+		return nil, fmt.Errorf("--log-file: %w", err)
 	}
+	return file, nil
+}
+
+// use sends the log to a file that it takes over.
+func (o *logOutput) use(file *os.File) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.file = file
-	return nil
+	if o.file != os.Stderr {
+		_ = o.file.Close()
+	}
+	o.file, o.toSyslog = file, false
 }
 
 func (o *logOutput) redirected() bool {

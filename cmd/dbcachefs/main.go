@@ -17,6 +17,7 @@ func commands() []*cobra.Command {
 	return []*cobra.Command{
 		mountCommand(),
 		unmountCommand(),
+		upgradeCommand(),
 		syncCommand(),
 		execCommand(),
 		statsCommand(),

@@ -11,6 +11,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/metrics"
 	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
+	"github.com/dbcachefs/dbcachefs/internal/mount/keeper"
 	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
@@ -38,13 +39,16 @@ func mountCommand() *cobra.Command {
 		if err := s.takeFlagsFromOptions(flags); err != nil {
 			return err
 		}
+		if keeper.IsDaemon() {
+			return serve(s, flags, operands[0], operands[len(operands)-1])
+		}
 		if err := s.check(); err != nil {
 			return err
 		}
-		if s.daemon && !isDaemon() {
-			return startDaemon()
+		if s.daemon && !isDetached() {
+			return detach()
 		}
-		return serve(s, operands[0], operands[len(operands)-1])
+		return keep(s, settingsOf(flags, operands...))
 	}
 	return c
 }
@@ -55,7 +59,7 @@ type mountSettings struct {
 	detectPageSize                         bool
 	clients                                usersFlag
 	writeMode, policy, allocator, compress *choiceFlag
-	prefetch, daemon                       bool
+	prefetch, daemon, recover              bool
 	config, stateDir, trace, logFile       string
 	metricsAddr                            string
 	metricsFiles                           int
@@ -84,6 +88,7 @@ func declareMountFlags(flags *pflag.FlagSet) *mountSettings {
 	flags.StringVar(&s.metricsAddr, "metrics-addr", "", "serve Prometheus metrics on `HOST:PORT`")
 	flags.IntVar(&s.metricsFiles, "metrics-files", 0, "give metrics of their own, with paths, to `N` files")
 	flags.BoolVar(&s.daemon, "daemon", false, "return once the mount is ready, and serve it in the background")
+	flags.BoolVar(&s.recover, "recover", false, "let a successor take over if the daemon dies; with --recover=false the mount ends")
 	flags.StringVar(&s.logFile, "log-file", "", "append the log to `FILE`, rather than standard error or a daemon's syslog")
 	flags.StringArrayVarP(&s.options, "options", "o", nil, "a `LIST` such as ro,allow_other; flags may be given as cache_size=1G")
 	return s
@@ -109,6 +114,7 @@ func (s *mountSettings) takeFlagsFromOptions(flags *pflag.FlagSet) error {
 		if err := flag.Value.Set(value); err != nil {
 			return usagef("the mount option %s: %w", name, err)
 		}
+		flag.Changed = true
 	}
 	return nil
 }

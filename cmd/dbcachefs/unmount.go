@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/mount/keeper"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
@@ -76,7 +78,7 @@ func unmount(mountpoint string, lazy, force bool) error {
 
 	if lazy {
 		err = attach.DetachLazily(mount.Mountpoint)
-	} else if err = mount.Shutdown(stats.PID); errors.Is(err, attach.ErrMountedElsewhere) {
+	} else if err = mount.Shutdown(cmp.Or(keeper.PID(mount.Device(), mount.Owner()), stats.PID)); errors.Is(err, attach.ErrMountedElsewhere) {
 		note(mount.Mountpoint + " is unmounted, but " + err.Error())
 		err = nil
 	}

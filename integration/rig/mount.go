@@ -33,12 +33,14 @@ type Options struct {
 // exited with an error.
 type Mount struct {
 	Options
-	Point  string   // the mountpoint
-	Daemon *Process // replaced by each Start
+	Point  string  // the mountpoint
+	Daemon *Daemon // replaced by each Start
 
 	t        T
 	expected []*regexp.Regexp
 	daemons  []*Process
+
+	expectsRestarts bool
 }
 
 // New mounts a new scratch directory with the given flags of dbcachefs mount.
@@ -101,15 +103,16 @@ func (m *Mount) Start() {
 	if !m.InPlace {
 		args = append(args, m.Point)
 	}
-	m.Daemon = m.Runner.Start(lasting{m.t}, m.Binary, args...)
-	m.daemons = append(m.daemons, m.Daemon)
+	m.Daemon = &Daemon{Process: m.Runner.Start(lasting{m.t}, m.Binary, args...)}
+	m.daemons = append(m.daemons, m.Daemon.Process)
+	var stats report.Mount
 	Eventually(m.t, "the mount", func() bool {
-		var stats report.Mount
 		return m.Daemon.Exited() || m.readStats(m.Point, &stats) == nil
 	})
 	if m.Daemon.Exited() {
 		m.t.Fatalf("dbcachefs %s: exit status %d", strings.Join(args, " "), m.Daemon.Wait().Code)
 	}
+	m.Daemon.PID = stats.PID
 }
 
 // Path returns a path on the mount.
@@ -151,7 +154,7 @@ func (m *Mount) Remount() {
 	m.Start()
 }
 
-// Kill ends the daemon with SIGKILL and leaves the stale mount in place.
+// Kill ends the daemon and its keeper with SIGKILL, and leaves the stale mount in place.
 func (m *Mount) Kill() { m.Daemon.Kill() }
 
 // Detach removes whatever is mounted on the mountpoint, without flushing.
@@ -232,10 +235,11 @@ func (m *Mount) readStats(path string, into any) error {
 	return read()
 }
 
-// Descriptors returns the /proc paths of the daemon's descriptors.
+// Descriptors returns the /proc paths of the daemon's descriptors, and of its keeper's.
 func (m *Mount) Descriptors() []string {
 	paths, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", m.Daemon.PID))
-	return paths
+	kept, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", m.Daemon.Process.PID))
+	return append(paths, kept...)
 }
 
 // OpenFiles returns the regular backing files that the daemon holds open.

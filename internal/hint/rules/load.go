@@ -31,17 +31,26 @@ type Options struct {
 }
 
 // Load reads a rules file. Errors name the file and the line.
-func Load(name string, o Options) (Set, error) {
+func Load(name string, o Options) (Set, error) { return load(name, o, io.Discard) }
+
+func load(name string, o Options, copyTo io.Writer) (Set, error) {
 	file, err := os.Open(name)
 	if err != nil {
 		return Set{}, fmt.Errorf("config: %w", err)
 	}
 	defer file.Close()
-	set, err := read(file, o)
+	set, err := read(io.TeeReader(file, copyTo), o)
 	if err != nil {
 		return Set{}, fmt.Errorf("config %s: %w", name, err)
 	}
 	return set, nil
+}
+
+// Check is Load for a caller that wants the file's bytes, which a pipe gives only once.
+func Check(name string, o Options) ([]byte, error) {
+	var text bytes.Buffer
+	_, err := load(name, o, &text)
+	return text.Bytes(), err
 }
 
 // loader walks the syntax tree itself, because the TOML decoder knows the

@@ -117,7 +117,7 @@ func (u use) hasPIDFile() bool {
 func (m Mount) stillServed(s *survey) error {
 	problem := m.Dir + " is already mounted elsewhere"
 	if len(s.daemons) > 0 {
-		problem = fmt.Sprintf("%s is still served by %s", s.daemons[0].name, s.daemons[0].process)
+		problem = fmt.Sprintf("%s is still served by %s", s.daemons[0].name, nameAll(usersOf(s.daemons)))
 	}
 	if remnants := m.Remnants(); remnants != "" {
 		return fmt.Errorf("%s: %s", problem, remnants)

@@ -24,6 +24,8 @@ var flagOptions = map[string]flagChange{
 	"atime":       {clear: unix.MS_NOATIME},
 	"relatime":    {clear: unix.MS_NOATIME},
 	"strictatime": {clear: unix.MS_NOATIME},
+	"nosymfollow": {set: unix.MS_NOSYMFOLLOW},
+	"symfollow":   {clear: unix.MS_NOSYMFOLLOW},
 }
 
 // inertOptions are meant for mount(8) or the daemon, or name what always holds.

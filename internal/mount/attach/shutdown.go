@@ -29,8 +29,8 @@ var ErrMountedElsewhere = errors.New("it is still mounted elsewhere, where the d
 // ErrDaemonFailed means that the daemon's last flush, or the daemon itself, failed.
 var ErrDaemonFailed = errors.New("its daemon ended with an error, so writes may be lost; see its log")
 
-// Shutdown detaches the mount, and waits until the daemon has finished its
-// last flush and exited.
+// Shutdown detaches the mount, and waits for the last flush and the end of a process:
+// the keeper, or the daemon if there is none.
 func (m Mount) Shutdown(daemonPID int) error {
 	// The kernel reports IN_UNMOUNT when a filesystem's last mount goes.
 	watch, err := unix.InotifyInit1(unix.IN_CLOEXEC)

@@ -16,10 +16,27 @@ import (
 type Mount struct {
 	Dir, Mountpoint string
 	device          uint64 // 0 until it is mounted
+	owner           int
+	allowsOthers    bool
+	flags           uintptr // of mount(2)
 }
 
+// Device is the number that stat gives for the mount's files.
+func (m Mount) Device() uint64 { return m.device }
+
+// Owner is the user who has mounted it.
+func (m Mount) Owner() int { return m.owner }
+
 func mountOf(entry *mountinfo.Info) Mount {
-	return Mount{Dir: entry.Source, Mountpoint: entry.Mountpoint, device: deviceOf(entry)}
+	m := Mount{Dir: entry.Source, Mountpoint: entry.Mountpoint, device: deviceOf(entry)}
+	for option := range strings.SplitSeq(entry.Options+","+entry.VFSOptions, ",") {
+		if owner, found := strings.CutPrefix(option, "user_id="); found {
+			m.owner, _ = strconv.Atoi(owner) // the kernel has written it
+		}
+		m.allowsOthers = m.allowsOthers || option == "allow_other"
+		m.flags |= flagOptions[option].set
+	}
+	return m
 }
 
 // Resolve returns the absolute form of path, without symbolic links. Unlike

@@ -46,23 +46,29 @@ func (t *Table) Release(name string, _ bool) {
 	}
 }
 
-// Each lends visit every descriptor, until it fails.
-func (t *Table) Each(visit func(name string, fd int) error) error {
+// Len is the number of descriptors.
+func (t *Table) Len() int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for name, fd := range t.held {
-		if err := visit(name, fd); err != nil {
-			return err
-		}
-	}
-	return nil
+	return len(t.held)
+}
+
+// Lend shows use the descriptors, which stay open until it returns.
+func (t *Table) Lend(use func(held map[string]int) error) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return use(t.held)
 }
 
 // Open returns a store that inherits all that the table holds.
 func (t *Table) Open(origin Origin) (*Store, error) {
 	inherited := map[string]int{}
-	err := t.Each(func(name string, fd int) (err error) {
-		inherited[name], err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+	err := t.Lend(func(held map[string]int) (err error) {
+		for name, fd := range held {
+			if inherited[name], err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err != nil {
+				break
+			}
+		}
 		return err
 	})
 	return New(t, origin, inherited), err

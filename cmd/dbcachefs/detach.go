@@ -15,10 +15,10 @@ const (
 	readyFD    = 3
 )
 
-func isDaemon() bool { return os.Getenv(daemonMark) != "" }
+func isDetached() bool { return os.Getenv(daemonMark) != "" }
 
-// startDaemon returns when the daemon has mounted, or has failed to.
-func startDaemon() error {
+// detach returns when the keeper has mounted, or has failed to.
+func detach() error {
 	program, err := os.Executable()
 	if err != nil {
 		return err
