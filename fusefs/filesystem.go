@@ -22,7 +22,6 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/process/fdstore"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
-	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
 // kernelCacheTime is how long the kernel trusts a name, its absence, or a file's
@@ -150,7 +149,7 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 		return err
 	}
 	if o.TraceFile != "" {
-		if files.trace, err = trace.Create(o.TraceFile, fs.log); err != nil {
+		if files.trace, err = fs.openTrace(o.TraceFile); err != nil {
 			return err
 		}
 	}

@@ -15,6 +15,7 @@ const recordsVersion = 1
 // The kinds of record. Each comment gives the key, and then the value.
 const (
 	kindMount       wal.Kind = iota // 0: mountRecord
+	kindTrace                       // 0: the length of the trace, and its path
 	kindHandleCount                 // 0: the last id of a handle
 	kindNodeCount                   // 0: the last id of a node
 	kindHandle                      // a handle: handleRecord

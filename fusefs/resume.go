@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"strconv"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/wal"
 	"github.com/dbcachefs/dbcachefs/internal/process/fdstore"
+	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
 // This file rebuilds a mount from its predecessor's records. The successor may be
@@ -50,6 +52,26 @@ func (fs *fileSystem) suspend() (err error) {
 	fs.records.log.Close()
 	backing.Close(fs.root)
 	return err
+}
+
+// openTrace goes on with a predecessor's trace, or does without if it cannot.
+func (fs *fileSystem) openTrace(path string) (*trace.Writer, error) {
+	progress := func(length int64) { save(fs.records, kindTrace, 0, length, path) }
+	length, paths, _ := wal.Decode[int64](fs.inherited[wal.Key{Kind: kindTrace}])
+	if !slices.Contains(paths, path) {
+		return trace.Continue(path, fs.log, 0, progress)
+	}
+	var writer *trace.Writer
+	info, err := os.Stat(path)
+	if err == nil && !info.Mode().IsRegular() { // to open a pipe could wait for ever
+		err = errors.New("only a regular file can be continued")
+	} else {
+		writer, err = trace.Continue(path, fs.log, length, progress)
+	}
+	if err != nil {
+		fs.log.Warn("tracing stopped", "error", err)
+	}
+	return writer, nil
 }
 
 type resumption struct {

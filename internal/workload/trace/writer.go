@@ -38,10 +38,11 @@ type Writer struct {
 	done chan struct{}
 
 	// Owned by the background goroutine.
-	file    *os.File
-	zipper  *gzip.Writer // nil for plain text
-	zipped  bytes.Buffer
-	written int64
+	file     *os.File
+	zipper   *gzip.Writer // nil for plain text
+	zipped   bytes.Buffer
+	written  int64
+	progress func(int64)
 
 	mu      sync.Mutex
 	backlog []byte
@@ -53,6 +54,15 @@ type Writer struct {
 // .gz. It replaces nothing but an earlier trace. A later failure ends the trace
 // with one warning to log.
 func Create(path string, log *slog.Logger) (*Writer, error) {
+	return Continue(path, log, 0, func(int64) {})
+}
+
+// Continue is Create, but keeps the first bytes of a trace whose writer has gone. It tells
+// progress the length after each whole batch, which is where a later writer may go on.
+func Continue(path string, log *slog.Logger, length int64, progress func(length int64)) (*Writer, error) {
+	if info, err := os.Stat(path); err != nil || info.Size() < length {
+		length = 0
+	}
 	file, err := recorded.Open(path, 0, 0o600)
 	if err != nil {
 		return nil, err
@@ -60,16 +70,18 @@ func Create(path string, log *slog.Logger) (*Writer, error) {
 	if log == nil {
 		log = slog.Default()
 	}
-	w := &Writer{log: log, file: file, wake: make(chan struct{}, 1), done: make(chan struct{})}
+	w := &Writer{log: log, file: file, written: length, progress: progress, wake: make(chan struct{}, 1), done: make(chan struct{})}
 	if strings.HasSuffix(strings.ToLower(path), ".gz") {
 		w.zipper, _ = gzip.NewWriterLevel(nil, gzip.BestSpeed) // fails only for a wrong level
 	}
-	if err := claim(file); err != nil {
+	if err := claim(file, length); err != nil {
 		_ = file.Close()
 		return nil, err
 	}
-	w.backlog = []byte(header + "\n")
-	w.signal()
+	if length == 0 {
+		w.backlog = []byte(header + "\n")
+		w.signal()
+	}
 	go w.run()
 	return w, nil
 }
@@ -84,9 +96,9 @@ var recorded = outfile.Kind{Name: "a trace", Matches: func(head []byte) bool {
 	return bytes.HasPrefix(bytes.ToLower(bytes.TrimSpace(start)), []byte(header))
 }}
 
-// claim empties a file that was there before and makes it private. Pipes and
+// claim cuts a file that was there before to a length, and makes it private. Pipes and
 // devices stay as they are.
-func claim(file *os.File) error {
+func claim(file *os.File, length int64) error {
 	info, err := file.Stat()
 	if err != nil || !info.Mode().IsRegular() {
 		return err
@@ -97,7 +109,8 @@ func claim(file *os.File) error {
 	if err := file.Chmod(0o600); err != nil {
 		return err
 	}
-	return file.Truncate(0)
+	_, err = file.Seek(length, io.SeekStart)
+	return errors.Join(err, file.Truncate(length))
 }
 
 // Record adds a request. It is safe for concurrent use and does no I/O.
@@ -187,6 +200,7 @@ func (w *Writer) write(batch []byte) error {
 		return err
 	}
 	w.written += int64(len(batch))
+	w.progress(w.written)
 	return nil
 }
 
