@@ -26,6 +26,7 @@ type world struct {
 
 type worldSlot struct {
 	fd      int // -1 while closed, so that calls fail alike in both worlds
+	place   int // like fd, but for any kind of file, which only this descriptor may keep in use
 	mapping []byte
 	lent    map[*modelAgent]int64 // the numbers of its copies in clients
 }
@@ -33,7 +34,7 @@ type worldSlot struct {
 func newWorld(root string, mounted bool) *world {
 	w := &world{root: root, mounted: mounted}
 	for i := range w.slots {
-		w.slots[i].fd = -1
+		w.slots[i] = worldSlot{fd: -1, place: -1}
 	}
 	return w
 }
@@ -47,6 +48,7 @@ func (w *world) closeAll() error {
 	}
 	for i := range w.slots {
 		err = errors.Join(err, w.slots[i].close())
+		w.slots[i].hold(-1)
 	}
 	return err
 }
@@ -61,8 +63,15 @@ func (s *worldSlot) close() (err error) {
 	if s.fd >= 0 {
 		err = errors.Join(err, unix.Close(s.fd))
 	}
-	*s = worldSlot{fd: -1}
+	*s = worldSlot{fd: -1, place: s.place}
 	return err
+}
+
+func (s *worldSlot) hold(place int) {
+	if s.place >= 0 {
+		unix.Close(s.place)
+	}
+	s.place = place
 }
 
 // mapped returns the part of [off, off+n) that can be touched without SIGBUS.
@@ -220,9 +229,44 @@ var nameOps = []modelOp{
 		}
 		return nil, os.Remove(w.path(o.name))
 	}},
-	{"mkdir", 2, func(w *world, _ *worldSlot, _ operands) ([]byte, error) { return nil, unix.Mkdir(w.path("dir"), 0o755) }},
+	{"mkdir", 2, func(w *world, _ *worldSlot, o operands) ([]byte, error) {
+		if o.choice%2 == 0 {
+			_ = unix.Unlink(w.path("dir")) // which is more often a file
+		}
+		return nil, unix.Mkdir(w.path("dir"), 0o755)
+	}},
 	{"list", 2, func(w *world, _ *worldSlot, o operands) ([]byte, error) {
 		return shown(os.ReadDir(w.path(oneOf(o.choice, ".", "dir"))))
+	}},
+	{"hold", 4, func(w *world, s *worldSlot, o operands) ([]byte, error) {
+		name, flags := o.name, unix.O_PATH|unix.O_NOFOLLOW
+		if o.choice%4 == 0 {
+			name, flags = "dir", unix.O_DIRECTORY
+		}
+		place, err := unix.Open(w.path(name), flags|unix.O_CLOEXEC, 0)
+		if err == nil {
+			s.hold(place)
+		}
+		return nil, err
+	}},
+	{"stat held", 3, func(_ *world, s *worldSlot, _ operands) ([]byte, error) {
+		var st unix.Stat_t
+		if err := unix.Statx(s.place, "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_SIZE, new(unix.Statx_t)); err != nil {
+			return nil, err
+		}
+		return shownStat(&st, unix.Fstat(s.place, &st))
+	}},
+	{"open temporary", 1, func(w *world, s *worldSlot, _ operands) ([]byte, error) {
+		fd, err := unix.Open(w.root, unix.O_RDWR|unix.O_TMPFILE|unix.O_CLOEXEC, 0o644)
+		if err == nil {
+			err = s.close()
+			s.fd = fd
+		}
+		return nil, err
+	}},
+	{"link descriptor", 2, func(w *world, s *worldSlot, o operands) ([]byte, error) {
+		_ = unix.Unlink(w.path(o.name)) // or the name would seldom be free
+		return nil, unix.Linkat(unix.AT_FDCWD, fmt.Sprint("/proc/self/fd/", s.fd), unix.AT_FDCWD, w.path(o.name), unix.AT_SYMLINK_FOLLOW)
 	}},
 	{"fchmod", 1, func(_ *world, s *worldSlot, o operands) ([]byte, error) {
 		return nil, unix.Fchmod(s.fd, uint32(0o700|o.choice&0o77))

@@ -29,6 +29,7 @@ type modelRun struct {
 	mount, plain *world
 	recent       []modelCall // the last calls, for the report of a failure
 	succeeded    map[string]int
+	between      func() error // comes before each call, unless it is nil
 }
 
 type modelCall struct {
@@ -59,7 +60,10 @@ func (r *modelRun) run(steps int) error {
 	for step := range steps {
 		op, o := oneOf(r.rng.Int(), weighted...), drawOperands(r.rng, r.limit)
 		var err error
-		if clients := r.mount.clients; clients != nil {
+		if r.between != nil {
+			err = r.between()
+		}
+		if clients := r.mount.clients; clients != nil && err == nil {
 			op = clients.steer(step, op, &o)
 			err = clients.disturb(&r.mount.slots[o.peer], &r.plain.slots[o.peer], o)
 		}
