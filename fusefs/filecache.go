@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/activity"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/kernelcache"
@@ -30,6 +31,7 @@ type fileCache struct {
 	tree       *tree
 	pool       *cache.Pool
 	hints      *hints.Manager
+	readers    activity.Readers
 	sampler    *sample.Sampler
 	trace      *trace.Writer // nil unless asked for
 	background *background

@@ -21,6 +21,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/mount/warm"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/process/fdstore"
+	"github.com/dbcachefs/dbcachefs/internal/workload/pagecache"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
 )
 
@@ -138,10 +139,10 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	if err != nil {
 		return err
 	}
-	stats := pool.Stats()
+	stats, readAhead := pool.Stats(), pagecache.ReadAheadOf(identity.Device)
 	files := &fileCache{
 		log: fs.log, conn: fs.conn, nodes: fs.nodes, tree: fs.tree, pool: pool, records: fs.records,
-		hints: new(hints.Manager), sampler: sample.NewSampler(stats.PageSize, stats.Frames), background: new(background),
+		hints: new(hints.Manager), sampler: sample.NewSampler(stats.PageSize, stats.Frames, readAhead), background: new(background),
 		superblock: superblockOf(fs.tree.root),
 	}
 	fs.files = files
@@ -159,7 +160,8 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	fs.fileOps = &fileOps{conn: fs.conn, nodes: fs.nodes, tree: fs.tree, handles: fs.handles, files: files, clients: fs.clients}
 	fs.operator = &operator{
 		conn: fs.conn, nodes: fs.nodes, tree: fs.tree, files: files, clients: fs.clients, latency: &fs.fileOps.latency,
-		sizer: &sizer{log: fs.log, pool: pool, sampler: files.sampler, records: fs.records, mounted: mounted},
+		sizer:   &sizer{log: fs.log, pool: pool, sampler: files.sampler, records: fs.records, mounted: mounted},
+		started: time.Now(), readAhead: readAhead,
 	}
 	fs.operator.sizer.setBounds(o.MinCacheSize-o.MinCacheSize%int64(stats.PageSize), stats.CacheSize)
 	fs.operator.sizer.save()
@@ -174,6 +176,7 @@ func (fs *fileSystem) startTasks(dir string, o Options) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var tasks crash.Group
 	tasks.Go(func() { fs.files.pruneDisk(ctx) })
+	tasks.Go(func() { fs.operator.keepHistory(ctx) })
 	if o.MinCacheSize != 0 {
 		tasks.Go(func() { fs.operator.sizer.followMemory(ctx) })
 	}

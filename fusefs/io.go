@@ -16,7 +16,9 @@ func (o *fileOps) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.
 	defer o.latency.Read.Since(latency.Now())
 	f := o.files.opened(in.NodeId)
 	o.clients.Drain()
-	if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // only the kernel's own reads have none
+	byKernel := in.ReadFlags&fuse.READ_LOCKOWNER == 0 // only the kernel's own reads have none
+	o.files.readers.Note(in.Pid, in.Uid, byKernel)
+	if byKernel {
 		if in.Flags&unix.O_ACCMODE == unix.O_RDWR {
 			f.store.NoteWriter(caller(&in.InHeader))
 		}

@@ -11,10 +11,12 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/activity"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/clients"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
@@ -32,6 +34,10 @@ type operator struct {
 	sizer   *sizer
 	latency *latency.Operations // of the kernel's requests
 
+	started   time.Time
+	readAhead int64 // the kernel's on the volume
+	history   activity.History
+
 	responder   control.Responder
 	diagnostics diagnostics
 	viewing     sync.Mutex // held while a thread has a viewer's ids; it comes before all other locks
@@ -47,7 +53,14 @@ func (o *operator) mountStats() report.Mount {
 	stats.PID, stats.Requests = os.Getpid(), o.conn.Requests()
 	stats.MinCacheSize, stats.MaxCacheSize = o.sizer.bounds()
 	stats.Latency = report.Latency{Caller: o.latency.Report(), Volume: o.files.volumeLatency.Report()}
+	stats.Demand, stats.Uptime, stats.ReadAhead = o.files.sampler.Demand(), time.Since(o.started).Seconds(), o.readAhead
+	stats.Recent = o.history.Recent(stats.Activity())
 	return stats
+}
+
+// keepHistory lets the statistics tell the last minutes from the totals.
+func (o *operator) keepHistory(ctx context.Context) {
+	o.history.Follow(ctx, func() report.Activity { return o.mountStats().Activity() })
 }
 
 // fileStats describes up to limit visible files, those with the most pages first.
@@ -107,6 +120,8 @@ func (o *operator) answerTopic(request control.Topic, in *fuse.InHeader) (answer
 	switch topic, argument := request.Split(); topic {
 	case control.TopicSync:
 		return o.syncFor(in.Uid), nil
+	case control.TopicHealth:
+		return json.Marshal(o.health(in.Uid))
 	case control.TopicRemark:
 		return []byte(o.diagnostics.take(in)), nil
 	case control.TopicLoad:

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -60,6 +61,22 @@ func TestPostgreSQLNames(t *testing.T) {
 		wantText(t, m.mustSteer("warm", "pg", "-r", "orders", "-r", "quick", "--psql", "psql -U postgres -h "+pg.Socket),
 			shop+"orders: ", " in 5 files, 100.0% cached\n", shop+"quick: ")
 		m.wantResident(table, m.FileStats(table).Size/int64(m.Stats().PageSize))
+	})
+	t.Run("stats", func(t *testing.T) {
+		wantText(t, m.mustSteer("stats", "pg", "--relation", "orders", "-r", "quick"), shop+"orders:\nfiles           5 ", "\n"+shop+"quick:\n", "hit ratio")
+		wantText(t, m.mustSteer("stats", "--json", "pg", "-r", "orders_pkey"), `"files": 1,`, fmt.Sprintf(`"size": %d`, m.FileStats(file("orders_pkey")).Size))
+		wantText(t, m.mustSteer("stats", file("orders")), " = "+shop+"orders:\n")
+		wantRefusal(t, m.steer("stats", "pg", "-r", "nothing"), 1, "no table or index named nothing")
+	})
+	t.Run("connections", func(t *testing.T) {
+		url := "postgresql:///postgres?user=postgres&host=" + pg.Socket
+		pg.SQL("create role admin superuser login")
+		for _, psql := range []string{
+			url, "psql '" + url + "'", "psql -d '" + url + "'", "psql --dbname='" + url + "'", "psql 'user=postgres host=" + pg.Socket + "'",
+			"psql -d template1 -U postgres -h " + pg.Socket, "env -u PGDATABASE psql -U admin -h " + pg.Socket,
+		} {
+			wantText(t, m.mustSteer("hint", "pg", "-r", "orders", "--psql", psql), shop+"orders:")
+		}
 	})
 	t.Run("top", func(t *testing.T) {
 		var relations []string

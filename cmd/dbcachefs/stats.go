@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
@@ -23,28 +24,46 @@ const maxAttributeBytes = 64 << 10
 
 func statsCommand() *cobra.Command {
 	c := &cobra.Command{
-		Use:     "stats [flags] PATH",
-		Short:   "Show the statistics of a mount, a directory or a file",
-		Long:    "For a directory it shows the mount, and then the sum of the files below the directory.",
-		Example: examples("dbcachefs stats /srv/db", "dbcachefs stats --json /srv/db/shop.db"),
+		Use:   "stats [flags] PATH",
+		Short: "Show the statistics of a mount, a directory or a file",
+		Long: "It begins with the requests that went to the volume, and an estimate of those that the kernel's cache\n" +
+			"would have needed with the same memory. For a directory it shows the mount, and then the sum of the\n" +
+			"files below the directory.\n\n" + relationDetails,
+		Example: examples("dbcachefs stats /srv/db", "dbcachefs stats --json /srv/db/shop.db",
+			"dbcachefs stats --relation orders /var/lib/postgresql/17/main"),
 	}
-	flags := c.Flags()
-	asJSON := flags.Bool("json", false, "print JSON")
+	asJSON := c.Flags().Bool("json", false, "print JSON; with --relation, an object for each")
+	s := declareSelection(c.Flags())
 	c.RunE = func(_ *cobra.Command, operands []string) error {
-		text, err := describe(operands[0], *asJSON)
-		if err == nil {
-			_, err = fmt.Print(text)
+		targets, err := s.targets(operands)
+		if err != nil {
+			return err
 		}
-		return err
+		defer s.noteMissingNames()
+		for i, t := range targets {
+			text, err := describe(t, *asJSON)
+			if err != nil {
+				return err
+			}
+			if !*asJSON && !t.places[0].info.IsDir() {
+				if title := s.title(t); t.relation || title != display.Name(t.name) {
+					text = strings.Repeat("\n", min(i, 1)) + title + ":\n" + text
+				}
+			}
+			if _, err := fmt.Print(text); err != nil {
+				return err
+			}
+		}
+		return nil
 	}
 	return c
 }
 
-func describe(path string, asJSON bool) (string, error) {
-	p, err := locate(path)
-	if err != nil {
-		return "", err
+func describe(t target, asJSON bool) (string, error) {
+	if t.relation {
+		return describeRelation(t, asJSON)
 	}
+	p := t.places[0]
 	if p.info.IsDir() && p.path != p.mountpoint {
 		return describeDirectory(p, asJSON)
 	}
@@ -64,6 +83,28 @@ func describe(path string, asJSON bool) (string, error) {
 	var file report.File
 	err = decodeStats(p.path, &file)
 	return top.FileSummary(file, whole.PageSize), err
+}
+
+// describeRelation sums up the files of a table or index, with the keys of a directory.
+func describeRelation(t target, asJSON bool) (string, error) {
+	sum := struct {
+		Relation string `json:"relation"`
+		report.Directory
+	}{Relation: t.name}
+	for _, p := range t.places {
+		var file report.File
+		if err := decodeStats(p.path, &file); err == nil {
+			sum.Add(file.Counters, file.Size)
+		} else if unlessGone(err) != nil {
+			return "", err
+		}
+	}
+	if asJSON {
+		encoded, err := json.MarshalIndent(sum, "", "  ")
+		return string(encoded) + "\n", err
+	}
+	whole, err := mountStatsAt(t.places[0])
+	return top.DirectorySummary(sum.Directory, whole.PageSize), err
 }
 
 func describeDirectory(p place, asJSON bool) (string, error) {

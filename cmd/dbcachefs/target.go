@@ -108,7 +108,7 @@ func declareSelection(flags *pflag.FlagSet) *selection {
 	s := new(selection)
 	flags.StringArrayVarP(&s.relations, "relation", "r", nil, "only the PostgreSQL table or index of this `NAME`; may be repeated")
 	flags.BoolVar(&s.names, "names", true, "show PostgreSQL's names of files; --names=false does not ask the server")
-	flags.StringVar(&s.namer.Psql, "psql", "", "the `COMMAND` that reaches PostgreSQL, such as 'psql -h 127.0.0.1 -U admin'")
+	flags.StringVar(&s.namer.Psql, "psql", "", "the `COMMAND` that reaches PostgreSQL, such as 'psql -h 127.0.0.1 -U admin'; or just its URL")
 	return s
 }
 

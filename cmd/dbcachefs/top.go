@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -24,6 +25,7 @@ func topCommand() *cobra.Command {
 		Use:   "top [flags] PATH",
 		Short: "Watch the files of a mount, or of a directory on it",
 		Long: "PAGES are resident, and ZIP are those of them that are compressed. READS and WRITES go to the device.\n" +
+			"HIT leaves out pages that were read ahead. A narrow table lacks some columns; set COLUMNS for a wider one.\n" +
 			"Without a terminal, it prints the totals once. On root's mount, other users see the files that they may read.\n\n" + relationDetails,
 		Example: examples(
 			"dbcachefs top /srv/db",
@@ -48,7 +50,7 @@ func topCommand() *cobra.Command {
 			return err
 		}
 		defer s.noteMissingNames()
-		watcher.Title, watcher.Fetch = w.dir.path, w.snapshot
+		watcher.Title, watcher.Fetch, watcher.Columns = w.dir.path, w.snapshot, outputColumns()
 		switch {
 		case *asJSON:
 			return watcher.PrintJSON(os.Stdout, max(*count, 1))
@@ -58,6 +60,15 @@ func topCommand() *cobra.Command {
 		return watcher.Print(os.Stdout, max(*count, 1))
 	}
 	return c
+}
+
+// outputColumns is the width of the terminal, or else $COLUMNS, or else 80.
+func outputColumns() int {
+	columns, _, err := term.GetSize(int(os.Stdout.Fd()))
+	if err != nil || columns <= 0 {
+		columns, _ = strconv.Atoi(os.Getenv("COLUMNS"))
+	}
+	return cmp.Or(max(columns, 0), 80)
 }
 
 // watched is what top looks at.

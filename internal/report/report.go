@@ -27,6 +27,11 @@ type Counters struct {
 // Mount describes a whole mount. It names no file, as any user may read it.
 type Mount struct {
 	Counters
+	Demand
+	Uptime float64  `json:"uptime_seconds"` // in which the counters have counted
+	Recent Activity `json:"recent"`         // the last five minutes
+	// ReadAhead is the kernel's on the volume, in bytes, as the estimates assume it.
+	ReadAhead  int64     `json:"volume_read_ahead"`
 	CacheSize  int64     `json:"cache_size"`
 	PageSize   int       `json:"page_size"`
 	Frames     int       `json:"frames"`

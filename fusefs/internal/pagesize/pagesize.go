@@ -19,9 +19,12 @@ const smallest, largest = 4 << 10, 64 << 10
 // PostgreSQL's clusters two directories down.
 const maxDepth, maxEntries = 2, 256
 
-// Of returns the smallest page size among the databases in or near the top of dir.
-// It is 4 KiB if there are none, or if a page is smaller than that.
-func Of(dir string) int {
+// Of is Find, but 4 KiB where there is no database.
+func Of(dir string) int { return max(Find(dir), smallest) }
+
+// Find returns the smallest page size among the databases in or near the top of dir,
+// or 0 if there are none. It is 4 KiB for one that the cache cannot have.
+func Find(dir string) int {
 	found, budget := 0, maxEntries
 	note := func(size int) {
 		if size != 0 && (found == 0 || size < found) {
@@ -46,7 +49,7 @@ func Of(dir string) int {
 		}
 		level = below
 	}
-	if found < smallest || found > largest || bits.OnesCount(uint(found)) != 1 {
+	if found != 0 && (found < smallest || found > largest || bits.OnesCount(uint(found)) != 1) {
 		return smallest
 	}
 	return found

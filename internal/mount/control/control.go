@@ -21,10 +21,11 @@ const Prefix = "user.dbcachefs.control."
 // Topic is what a request asks for.
 type Topic string
 
-// The topics. All but the first two concern the file or directory that is asked.
+// The topics. All but the first three concern the file or directory that is asked.
 const (
 	TopicSync      Topic = "sync"      // answered by the text of an error, or by nothing
 	TopicSample    Topic = "sample"    // by an encoded sample of recent requests
+	TopicHealth    Topic = "health"    // by a Health, as JSON
 	TopicFiles     Topic = "files"     // by the result of EncodeFiles
 	TopicDirectory Topic = "directory" // by a report.Directory, as JSON
 	TopicHints     Topic = "hints"     // by a list of Hint, as JSON

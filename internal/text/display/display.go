@@ -2,6 +2,7 @@
 package display
 
 import (
+	"math"
 	"strconv"
 	"strings"
 	"unicode"
@@ -46,4 +47,55 @@ func Percent(part, whole int64) string {
 		return "-"
 	}
 	return strconv.FormatFloat(100*float64(part)/float64(whole), 'f', 1, 64) + "%"
+}
+
+// Change writes how far a count lies from another: "38% fewer", "5% more" or "as many".
+func Change(count, other float64) string {
+	if other <= 0 {
+		return "-"
+	}
+	switch percent := math.Round(100 * (count/other - 1)); {
+	case percent < 0:
+		return strconv.Itoa(int(-percent)) + "% fewer"
+	case percent > 0:
+		return Count(int64(percent)) + "% more"
+	}
+	return "as many"
+}
+
+// Wrap breaks a paragraph into lines of 80 columns, each with the indent and a line end.
+func Wrap(paragraph, indent string) string {
+	const columns = 80
+	var out strings.Builder
+	column := 0
+	for word := range strings.SplitSeq(paragraph, " ") {
+		width := utf8.RuneCountInString(word)
+		switch {
+		case column == 0:
+			out.WriteString(indent)
+			column = len(indent)
+		case column+1+width > columns:
+			out.WriteString("\n" + indent)
+			column = len(indent)
+		default:
+			out.WriteByte(' ')
+			column++
+		}
+		out.WriteString(word)
+		column += width
+	}
+	return out.String() + "\n"
+}
+
+// Period writes a length of time in one unit: "42 s", "5 min", "3 h" or "12 days".
+func Period(seconds float64) string {
+	for _, unit := range []struct {
+		name    string
+		seconds float64
+	}{{" days", 24 * 60 * 60}, {" h", 60 * 60}, {" min", 60}} {
+		if seconds >= 2*unit.seconds {
+			return Count(int64(math.Round(seconds/unit.seconds))) + unit.name
+		}
+	}
+	return Count(int64(math.Ceil(seconds))) + " s"
 }

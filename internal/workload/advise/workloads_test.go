@@ -80,7 +80,7 @@ func workloadOf(requests []trace.Request) *Workload {
 
 // mounted passes requests through the sampler of a mount.
 func mounted(t *testing.T, requests []trace.Request, stats report.Mount) *Workload {
-	sampler := sample.NewSampler(stats.PageSize, stats.Frames)
+	sampler := sample.NewSampler(stats.PageSize, stats.Frames, 128<<10)
 	for _, r := range requests {
 		sampler.Record(uint64(r.File), r.Stream, r.Offset, r.Length, r.Write)
 	}

@@ -41,6 +41,38 @@ func TestComponents(t *testing.T) {
 	}
 }
 
+// PostgreSQL 18 keeps 16 reads of a scan in flight, which its I/O workers finish in any order.
+func TestAScanThroughWorkersIsSequential(t *testing.T) {
+	for _, pages := range []int64{1, 2, 16, 32} {
+		s, random := NewWhole(page, 1000, 2), rand.New(rand.NewPCG(1, 8))
+		var flying []int64
+		for next := range int64(4000) {
+			if flying = append(flying, next); len(flying) > min(int(next/4), 16) {
+				i := random.IntN(min(len(flying), 3))
+				s.Record(5, 100+random.Uint32N(3), flying[i]*pages*page, pages*page, false)
+				flying = slices.Delete(flying, i, i+1)
+			}
+			s.Record(5, 7, (1<<20+random.Int64N(1<<20))*page, page, false) // a lookup in the same table
+		}
+		got := s.Sample(numbered).Files[1].Reads
+		if got[Sequential] < 3800*pages || got[Sequential] > 4000*pages {
+			t.Errorf("reads of %d pages: %v", pages, got)
+		}
+	}
+}
+
+func TestRandomReadsOfManyStreamsMakeNoRun(t *testing.T) {
+	for _, c := range [][2]int64{{30, 1}, {300, 1}, {30_000, 1}, {100, 4}, {1000, 32}} {
+		s, random := NewWhole(page, 1000, 2), rand.New(rand.NewPCG(1, 8))
+		for range 20_000 {
+			s.Record(5, random.Uint32N(8), random.Int64N(c[0])*c[1]*page, c[1]*page, false)
+		}
+		if got := s.Sample(numbered).Files[1]; got.Reads[Sequential] > got.TotalReads()/50 {
+			t.Errorf("%d places of %d pages: %v", c[0], c[1], got.Reads)
+		}
+	}
+}
+
 func TestThinningKeepsAScanAScan(t *testing.T) {
 	s := NewWhole(page, 1000, 2)
 	for range 2 {
@@ -60,7 +92,7 @@ func TestThinningKeepsAScanAScan(t *testing.T) {
 }
 
 func TestAMountForgetsOldFiles(t *testing.T) {
-	s := NewSampler(page, modelFrames)
+	s := NewSampler(page, modelFrames, 128<<10)
 	for file := range uint64(5) {
 		for i := range int64(mountRefs * 3 / 4) {
 			s.Record(file, 1, i*page, page, false)
@@ -91,11 +123,11 @@ func TestAMountsSamplerIsSmallAndAllocatesNothing(t *testing.T) {
 		return int64(m.HeapAlloc)
 	}
 	before := heap()
-	s, random := NewSampler(page, 4*modelFrames), rand.New(rand.NewPCG(1, 1))
+	s, random := NewSampler(page, 4*modelFrames, 128<<10), rand.New(rand.NewPCG(1, 1))
 	for range 500_000 {
 		s.Record(random.Uint64N(100_000), random.Uint32(), random.Int64N(1<<40), 2*page, false)
 	}
-	if used := heap() - before; used > 2<<20+256<<10 {
+	if used := heap() - before; used > 2<<20+640<<10 {
 		t.Errorf("the sampler holds %d bytes", used)
 	}
 	requests := func() { // enough to forget a generation
@@ -130,7 +162,7 @@ func TestEncoding(t *testing.T) {
 }
 
 func BenchmarkRecord(b *testing.B) {
-	s, random := NewSampler(page, 1<<16), rand.New(rand.NewPCG(1, 1))
+	s, random := NewSampler(page, 1<<16, 128<<10), rand.New(rand.NewPCG(1, 1))
 	b.ReportAllocs()
 	for b.Loop() {
 		s.Record(random.Uint64N(50), random.Uint32N(8), random.Int64N(1<<20)*2*page, 2*page, false)

@@ -6,12 +6,18 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/workload/pagecache"
 )
 
 const (
 	// A mount's sampler takes 1.5 MiB for references and 0.3 MiB for files.
 	mountRefs  = 96 << 10
 	mountFiles = 2048
+	// kernelPages are followed to estimate the kernel's reads, in 1 MiB. A cache of over
+	// kernelShare times as many follows more, so that its misses still show within minutes.
+	kernelPages, kernelShare = 8 << 10, 1024
 	// modelFrames is the least that a mount's pool is scaled down to. Smaller
 	// models stop behaving like the pool.
 	modelFrames = 256
@@ -35,6 +41,7 @@ type Sampler struct {
 
 	mu         sync.Mutex
 	classifier classifier
+	runs       Runs
 	shift      int
 	maxShift   int
 	refs       []Ref // never grows past its first capacity
@@ -43,6 +50,9 @@ type Sampler struct {
 	youngSince time.Time
 	files      []tracked
 	index      map[uint64]int32
+
+	kernel *pagecache.Model // only a mount has one
+	demand report.Demand
 }
 
 type tracked struct {
@@ -52,9 +62,10 @@ type tracked struct {
 }
 
 // NewSampler returns a sampler of a mount's recent requests, for a pool of the
-// given number of frames. It takes 2 MiB at most.
-func NewSampler(pageSize, frames int) *Sampler {
+// given number of frames, on a volume with the given read-ahead. It takes about 3 MiB.
+func NewSampler(pageSize, frames int, readAhead int64) *Sampler {
 	s := NewWhole(pageSize, mountRefs, mountFiles)
+	s.kernel = pagecache.New(pagecache.Config{PageSize: pageSize, ReadAhead: readAhead, MaxPages: max(kernelPages, frames/kernelShare)}, frames)
 	s.Resize(frames)
 	return s
 }
@@ -73,11 +84,19 @@ func (s *Sampler) Resize(frames int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.maxShift = max(bits.Len(uint(frames/modelFrames))-1, 0)
+	s.kernel.Resize(frames)
+}
+
+// Demand returns the totals of a mount's reads.
+func (s *Sampler) Demand() report.Demand {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.demand
 }
 
 // Record takes a request for n bytes of the file with the given identity, and
 // returns the file's present index in Sample.Files. It is safe for concurrent
-// use, and allocates only for a new file.
+// use, and allocates only for a new file and while its tables fill.
 func (s *Sampler) Record(file uint64, stream uint32, off, n int64, write bool) int32 {
 	if n <= 0 || off < 0 {
 		return otherFiles
@@ -91,6 +110,12 @@ func (s *Sampler) Record(file uint64, stream uint32, off, n int64, write bool) i
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.makeRoom()
+	run := s.runs.Before(hash, stream, first, last, write)
+	if s.kernel != nil {
+		cost := s.kernel.Do(pagecache.Access{File: hash, First: first, Last: last, Run: run, Write: write})
+		s.demand.KernelReads += cost.Requests
+		s.demand.KernelReadBytes += cost.Pages * s.pageSize
+	}
 	ref.File = s.track(file)
 	if ref.File == otherFiles {
 		start := int64(hash%otherStarts) * otherSpan
@@ -99,10 +124,11 @@ func (s *Sampler) Record(file uint64, stream uint32, off, n int64, write bool) i
 	f := &s.files[ref.File]
 	if !write {
 		f.young.ReadRequests++
+		s.demand.CallerReads++
+		s.demand.CallerReadBytes += n
 	}
-	inRun := s.classifier.inRun(hash, stream, first, last)
 	for page := first; page <= last; page++ {
-		ref.Class = s.classifier.classify(hash, stream, page, inRun)
+		ref.Class = s.classifier.classify(hash, stream, page, run >= runThreshold)
 		if write {
 			f.young.Writes++
 		} else {

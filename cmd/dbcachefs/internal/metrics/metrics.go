@@ -25,7 +25,7 @@ type family[T report.Mount | report.Counters] struct {
 
 // counterFamilies exist for the mount and, with the prefix file_, for files.
 var counterFamilies = []family[report.Counters]{
-	{"hits_total", "Pages read that were in the cache.", func(c *report.Counters) int64 { return c.Hits }},
+	{"hits_total", "Pages read that were in the cache, those just read ahead included.", func(c *report.Counters) int64 { return c.Hits }},
 	{"client_hits_total", "Hits that the client library served.", func(c *report.Counters) int64 { return c.ClientHits }},
 	{"misses_total", "Pages read that were not in the cache.", func(c *report.Counters) int64 { return c.Misses }},
 	{"resident_pages", "Pages in the cache, plain and compressed.", func(c *report.Counters) int64 { return c.ResidentPages }},
@@ -45,6 +45,10 @@ var counterFamilies = []family[report.Counters]{
 }
 
 var mountFamilies = []family[report.Mount]{
+	{"estimated_kernel_reads_total", "Read requests that the kernel's LRU cache would have sent to the device, with the same memory.", func(m *report.Mount) int64 { return m.KernelReads }},
+	{"estimated_kernel_read_bytes_total", "Bytes that the kernel's LRU cache would have read from the device.", func(m *report.Mount) int64 { return m.KernelReadBytes }},
+	{"caller_reads_total", "Reads that programs asked for.", func(m *report.Mount) int64 { return m.CallerReads }},
+	{"caller_read_bytes_total", "Bytes that programs read.", func(m *report.Mount) int64 { return m.CallerReadBytes }},
 	{"cache_size_bytes", "Size of the cache.", func(m *report.Mount) int64 { return m.CacheSize }},
 	{"min_cache_size_bytes", "Size to which the cache may shrink while memory is short.", func(m *report.Mount) int64 { return m.MinCacheSize }},
 	{"max_cache_size_bytes", "Size of the cache while memory is not short.", func(m *report.Mount) int64 { return m.MaxCacheSize }},

@@ -30,6 +30,8 @@ const (
 	searchDepth = 2
 	// queryTime is ample for a catalog of a million relations.
 	queryTime = 20 * time.Second
+	// exitNoConnection is psql's status when it cannot connect.
+	exitNoConnection = 2
 )
 
 // A Cluster is a data directory, and the way to its server.
@@ -125,15 +127,21 @@ func (c Cluster) query(database, statement string, into any) error {
 	ctx, cancel := context.WithTimeout(context.Background(), queryTime)
 	defer cancel()
 	connection := parameter("dbname", database) + " client_encoding=UTF8 connect_timeout=3 application_name=dbcachefs"
-	cmd, err := c.command(ctx, connection)
+	commands, err := c.commands(ctx, connection)
 	if err != nil {
 		return err
 	}
-	// Nothing that a database's users have defined may run with our rights.
-	cmd.Args = append(cmd.Args, "-XqAtw", "-v", "ON_ERROR_STOP=1", "-c", "set search_path = pg_catalog, pg_temp", "-c", statement)
+	var out []byte
 	var complaint strings.Builder
-	cmd.Stderr, cmd.WaitDelay = &complaint, time.Second
-	out, err := cmd.Output()
+	for _, cmd := range commands {
+		// Nothing that a database's users have defined may run with our rights.
+		cmd.Args = append(cmd.Args, "-XqAtw", "-v", "ON_ERROR_STOP=1", "-c", "set search_path = pg_catalog, pg_temp", "-c", statement)
+		complaint.Reset()
+		cmd.Stderr, cmd.WaitDelay = &complaint, time.Second
+		if out, err = cmd.Output(); cmd.ProcessState.ExitCode() != exitNoConnection {
+			break
+		}
+	}
 	switch {
 	case ctx.Err() != nil:
 		return fmt.Errorf("PostgreSQL gave no names within %v: %w", queryTime, ctx.Err())
@@ -152,10 +160,35 @@ var parameterEscaper = strings.NewReplacer(`\`, `\\`, `'`, `\'`)
 // parameter writes one setting of a connection string.
 func parameter(name, value string) string { return name + "='" + parameterEscaper.Replace(value) + "'" }
 
-func (c Cluster) command(ctx context.Context, connection string) (*exec.Cmd, error) {
-	if c.Psql != "" {
-		return exec.CommandContext(ctx, "/bin/sh", "-c", c.Psql+` "$@"`, "sh", "-d", connection), nil
+// commands returns the ways to make a connection, to be tried in order.
+func (c Cluster) commands(ctx context.Context, connection string) ([]*exec.Cmd, error) {
+	if c.Psql == "" {
+		cmd, err := c.ownersCommand(ctx, connection)
+		return []*exec.Cmd{cmd}, err
 	}
+	with := func(args ...string) *exec.Cmd {
+		if url := strings.TrimSpace(c.Psql); strings.HasPrefix(url, "postgresql://") || strings.HasPrefix(url, "postgres://") {
+			return exec.CommandContext(ctx, "psql", append([]string{"-d", url}, args...)...)
+		}
+		return exec.CommandContext(ctx, "/bin/sh", append([]string{"-c", c.Psql + ` "$@"`, "sh"}, args...)...)
+	}
+	// A -d of ours would replace the user's URL or connection string. So psql connects
+	// as it is told, and then changes the database. In octal, no name can end the quotes.
+	var quoted strings.Builder
+	for _, b := range []byte(connection) {
+		fmt.Fprintf(&quoted, `\%03o`, b)
+	}
+	asTold := with("-c", `\connect -reuse-previous=on '`+quoted.String()+`'`)
+	asTold.Env = append([]string{"PGDATABASE=postgres", "PGCONNECT_TIMEOUT=3"}, os.Environ()...)
+	if strings.Contains(c.Psql, "://") {
+		return []*exec.Cmd{asTold}, nil
+	}
+	// Behind sudo or docker, psql may look for a database with the user's name.
+	return []*exec.Cmd{asTold, with("-d", connection)}, nil
+}
+
+// ownersCommand reaches the server at its own address, as the directory's owner.
+func (c Cluster) ownersCommand(ctx context.Context, connection string) (*exec.Cmd, error) {
 	address, err := c.address()
 	if err != nil {
 		return nil, err

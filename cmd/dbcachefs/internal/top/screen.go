@@ -31,12 +31,13 @@ type Watcher struct {
 	Title    string
 	Interval time.Duration
 	Rows     int // the most files in a printed table; 0 for all
+	Columns  int // of a printed table; only a long name runs past them
 	Fetch    func() (Snapshot, error)
 }
 
 // Print writes count plain tables: first the totals, then each interval's rates.
 func (w Watcher) Print(out io.Writer, count int) error {
-	v := view{title: w.Title, order: 'p'}
+	v := view{title: w.Title, order: 'p', wholeNames: true}
 	height := math.MaxInt
 	if w.Rows > 0 {
 		height = headerLines + min(w.Rows, math.MaxInt32)
@@ -44,7 +45,7 @@ func (w Watcher) Print(out io.Writer, count int) error {
 	separator := ""
 	return w.repeat(count, func(next Snapshot) error {
 		v.advance(next)
-		_, err := fmt.Fprintln(out, separator+strings.Join(v.lines(math.MaxInt, height), "\n"))
+		_, err := fmt.Fprintln(out, separator+strings.Join(v.lines(w.Columns, height), "\n"))
 		separator = "\n"
 		return err
 	})

@@ -3,6 +3,7 @@ package top
 
 import (
 	"fmt"
+	"math"
 	"strings"
 
 	"github.com/dbcachefs/dbcachefs/internal/hint"
@@ -32,6 +33,7 @@ func count[N int | int64](n N, unit string) string {
 // MountSummary describes a whole mount.
 func MountSummary(m report.Mount) string {
 	var s summary
+	s.gain(m)
 	s.row("cache", size.Format(m.CacheSize), count(m.Frames, "frames of "+size.Format(int64(m.PageSize))),
 		display.Percent(int64(m.Frames-m.FreeFrames), int64(m.Frames))+" in use")
 	if m.MinCacheSize < m.MaxCacheSize {
@@ -84,8 +86,49 @@ func FileSummary(f report.File, pageSize int) string {
 	return s.String()
 }
 
+// gain sets the volume's reads beside those that the kernel's cache would have needed.
+func (s *summary) gain(m report.Mount) {
+	if m.Uptime == 0 { // a daemon of an earlier release
+		return
+	}
+	periods, headings := []report.Activity{m.Activity()}, []string{"in all " + display.Period(m.Uptime)}
+	if m.Recent.Seconds < m.Uptime {
+		periods, headings = append(periods, m.Recent), append(headings, "last "+display.Period(m.Recent.Seconds))
+	}
+	line := func(name string, cell func(period int, a report.Activity) string) {
+		fmt.Fprintf(s, "%-38s", name)
+		for i, a := range periods {
+			fmt.Fprintf(s, " %20s", cell(i, a))
+		}
+		s.WriteByte('\n')
+	}
+	const kernel = "  the kernel's LRU cache would need"
+	line("", func(i int, _ report.Activity) string { return headings[i] })
+	line("read requests to the volume", func(_ int, a report.Activity) string { return display.Count(a.BackingReads) })
+	line(kernel, func(_ int, a report.Activity) string { return "about " + display.Count(a.KernelReads) })
+	line("  dbcachefs needed", func(_ int, a report.Activity) string { return against(a) })
+	line("bytes read from the volume", func(_ int, a report.Activity) string { return size.Format(a.BackingReadBytes) })
+	line(kernel, func(_ int, a report.Activity) string { return "about " + size.Format(a.KernelReadBytes) })
+	line("write requests to the volume", func(_ int, a report.Activity) string { return display.Count(a.BackingWrites) })
+	line("page reads that the cache saved", func(_ int, a report.Activity) string { return hitRatio(a) })
+	s.WriteByte('\n')
+}
+
+// against compares the volume's reads with the kernel's, as far as the estimate allows.
+func against(a report.Activity) string {
+	ours, kernels := float64(a.BackingReads), float64(a.KernelReads)
+	if kernels > 0 && math.Abs(ours/kernels-1) < report.GainMargin {
+		return "about as many"
+	}
+	return display.Change(ours, kernels)
+}
+
+// hitRatio leaves out the pages that were read ahead, since the volume had to supply them.
+func hitRatio(a report.Activity) string { return display.Percent(a.SavedReads(), a.PageReads()) }
+
 func (s *summary) counters(c report.Counters, pageSize int) {
-	s.row("hit ratio", display.Percent(c.Hits, c.Hits+c.Misses), count(c.Hits, "hits"), count(c.Misses, "misses"))
+	a := c.Activity()
+	s.row("hit ratio", hitRatio(a), count(a.SavedReads(), "hits"), count(c.Misses, "misses"), count(c.Hits-a.SavedReads(), "read ahead"))
 	s.row("resident", size.Format(c.ResidentPages*int64(pageSize)), count(c.ResidentPages, "pages"),
 		count(c.DirtyPages, "dirty"), count(c.PinnedPages, "pinned"))
 	s.row("compressed", count(c.CompressedPages, "pages"), count(c.CompressedHits, "hits"))

@@ -25,28 +25,16 @@ type Snapshot struct {
 	Relations map[string]string
 }
 
-// activity is what happened between two snapshots.
-type activity struct{ hits, misses, reads, writes int64 }
-
-func since(before, now report.Counters) activity {
-	a := activity{now.Hits - before.Hits, now.Misses - before.Misses,
-		now.BackingReads - before.BackingReads, now.BackingWrites - before.BackingWrites}
-	if min(a.hits, a.misses, a.reads, a.writes) < 0 { // a new file took the path
-		return since(report.Counters{}, now)
-	}
-	return a
-}
-
 type row struct {
 	report.File
-	activity
+	activity report.Activity // between the two snapshots
 }
 
 // orders are the sort keys, by the letter that selects each.
 var orders = map[byte]func(a, b row) int{
 	'p': func(a, b row) int { return cmp.Compare(b.ResidentPages, a.ResidentPages) },
-	'r': func(a, b row) int { return cmp.Compare(b.reads, a.reads) },
-	'w': func(a, b row) int { return cmp.Compare(b.writes, a.writes) },
+	'r': func(a, b row) int { return cmp.Compare(b.activity.BackingReads, a.activity.BackingReads) },
+	'w': func(a, b row) int { return cmp.Compare(b.activity.BackingWrites, a.activity.BackingWrites) },
 	'n': func(a, b row) int { return cmp.Compare(a.Path, b.Path) },
 }
 
@@ -55,7 +43,8 @@ type view struct {
 	title       string
 	before, now Snapshot
 	order       byte
-	pathCells   int // the width of the paths that have a relation
+	wholeNames  bool // they may run past the last column
+	pathCells   int  // the width of the paths that have a relation
 }
 
 func (v *view) advance(next Snapshot) { v.before, v.now = v.now, next }
@@ -80,7 +69,7 @@ func (v *view) rows() []row {
 		if !known && !v.totals() {
 			before = f.Counters // it may have been busy long before it was listed
 		}
-		rows = append(rows, row{f, since(before, f.Counters)})
+		rows = append(rows, row{f, f.Activity().Since(before.Activity())})
 	}
 	slices.SortFunc(rows, func(a, b row) int {
 		return cmp.Or(orders[v.order](a, b), orders['p'](a, b), orders['n'](a, b))
@@ -89,23 +78,27 @@ func (v *view) rows() []row {
 }
 
 // headerLines come before the first file.
-const headerLines = 5
+const headerLines = 7
 
 // lines draws at most height lines of at most columns cells.
 func (v *view) lines(columns, height int) []string {
-	m, all := v.now.Mount, since(v.before.Mount.Counters, v.now.Mount.Counters)
+	m, all := v.now.Mount, v.now.Mount.Activity().Since(v.before.Mount.Activity())
 	per, period := "/s", "now"
 	if v.totals() {
-		per, period = "", "since mounting"
+		per, period = "", "in all"
 	}
 	bytes := func(pages int64) string { return size.Format(pages * int64(m.PageSize)) }
+	title := display.Name(v.title)
+	if !v.wholeNames {
+		title = tail(title, columns)
+	}
 	lines := []string{
-		tail(display.Name(v.title), columns),
+		title,
+		volumeLine(period, all, func(n int64) string { return v.rate(n) + per }),
+		volumeLine("last "+display.Period(m.Recent.Seconds), m.Recent, display.Count),
+		fmt.Sprintf("%s hits of %s page reads%s, %s volume writes%s", hitRatio(all), v.rate(all.PageReads()), per, v.rate(all.BackingWrites), per),
 		fmt.Sprintf("%s cache, %s resident (%s compressed), %s dirty",
 			size.Format(m.CacheSize), bytes(m.ResidentPages), bytes(m.CompressedPages), bytes(m.DirtyPages)),
-		fmt.Sprintf("%s: %s hits of %s pages%s; device: %s reads%s, %s writes%s", period,
-			display.Percent(all.hits, all.hits+all.misses), v.rate(all.hits+all.misses), per,
-			v.rate(all.reads), per, v.rate(all.writes), per),
 		v.diskLine(per),
 	}
 	v.pathCells = 0
@@ -116,16 +109,19 @@ func (v *view) lines(columns, height int) []string {
 	rows := v.rows()
 	for _, r := range rows[:max(0, min(len(rows), height-headerLines))] {
 		table = append(table, []string{
-			display.Count(r.ResidentPages), display.Count(r.CompressedPages), display.Percent(r.hits, r.hits+r.misses),
-			v.rate(r.reads), v.rate(r.writes), r.Pattern, r.Policy, hints(r.File),
+			display.Count(r.ResidentPages), display.Count(r.CompressedPages), hitRatio(r.activity),
+			v.rate(r.activity.BackingReads), v.rate(r.activity.BackingWrites), r.Pattern, r.Policy, hints(r.File),
 			v.named(cmp.Or(display.Name(r.Path), "(deleted)"), display.Name(v.now.Relations[r.Path])),
 		})
+	}
+	if v.wholeNames {
+		return append(lines, alignWhole(table, columns)...)
 	}
 	least := minPathCells
 	if v.pathCells > 0 {
 		least = minRelationCells
 	}
-	lines = append(lines, align(table, columns, least)...)
+	lines = append(lines, align(table, columns, least, tail)...)
 	for i, line := range lines {
 		for cells(line) > columns {
 			_, n := utf8.DecodeLastRuneInString(line)
@@ -134,6 +130,14 @@ func (v *view) lines(columns, height int) []string {
 		lines[i] = line
 	}
 	return lines[:min(len(lines), height)]
+}
+
+func volumeLine(period string, a report.Activity, count func(int64) string) string {
+	line := fmt.Sprintf("%s: %s volume reads", period, count(a.BackingReads))
+	if a.KernelReads > 0 {
+		line += fmt.Sprintf(", kernel's LRU ~%s: %s", count(a.KernelReads), against(a))
+	}
+	return line
 }
 
 // named puts a relation after its file. The two share the last column, so that
@@ -154,8 +158,17 @@ var expendable = [...]int{6, 1, 5, 7, 4} // POLICY, ZIP, PATTERN, HINTS, WRITES
 // Enough for base/5/16396.1, and for shop.public.order_lines_pkey.
 const minPathCells, minRelationCells = 14, 32
 
-// align pads the table's columns. The last one, a path, loses its front to fit.
-func align(table [][]string, columns, least int) []string {
+// alignWhole gives up columns to make room for the longest name, and cuts none.
+func alignWhole(table [][]string, columns int) []string {
+	longest := 0
+	for _, fields := range table {
+		longest = max(longest, cells(fields[len(fields)-1]))
+	}
+	return align(table, columns, longest, func(name string, _ int) string { return name })
+}
+
+// align pads the table's columns, and has fit shorten the last one, a path.
+func align(table [][]string, columns, least int, fit func(name string, room int) string) []string {
 	last := len(table[0]) - 1
 	widths := make([]int, last)
 	for _, fields := range table {
@@ -185,7 +198,7 @@ func align(table [][]string, columns, least int) []string {
 			}
 			fmt.Fprintf(&line, "%*s%*s", w, fields[i], gap, "")
 		}
-		lines = append(lines, line.String()+tail(fields[last], room))
+		lines = append(lines, line.String()+fit(fields[last], room))
 	}
 	return lines
 }

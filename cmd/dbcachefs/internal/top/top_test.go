@@ -49,3 +49,28 @@ func TestLinesFitAnyTerminal(t *testing.T) {
 		}
 	}
 }
+
+func TestABusyMountFitsIn80Columns(t *testing.T) {
+	const many = 98_765_432_109
+	busy := report.Counters{Hits: 9 * many, Misses: many, BackingReads: many, BackingWrites: many, ResidentPages: 12_345_678, CompressedPages: 9_345_678}
+	m := report.Mount{Counters: busy, Demand: report.Demand{KernelReads: many + 1}, Uptime: 1e7, PageSize: 8192, CacheSize: 100 << 30}
+	m.Recent = report.Activity{Seconds: 305, BackingReads: 12_345_678, Demand: report.Demand{KernelReads: 12_345_679}}
+	table := file("base/16384/16396.12", 0, 0, 0)
+	table.Counters = busy
+	var out strings.Builder
+	watcher := Watcher{Columns: 80, Fetch: func() (Snapshot, error) {
+		return Snapshot{Mount: m, Files: []report.File{table}, Relations: map[string]string{table.Path: "shop.public.orders_pkey"}}, nil
+	}}
+	if err := watcher.Print(&out, 1); err != nil {
+		t.Fatal(err)
+	}
+	gain, _, _ := strings.Cut(MountSummary(m), "\n\n")
+	for line := range strings.SplitSeq(out.String()+gain, "\n") {
+		if cells(line) > 80 {
+			t.Errorf("%d columns: %q", cells(line), line)
+		}
+	}
+	if !strings.Contains(out.String(), "base/16384/16396.12  shop.public.orders_pkey") || !strings.Contains(gain, "last 5 min") {
+		t.Error(out.String(), gain)
+	}
+}
