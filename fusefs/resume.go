@@ -212,6 +212,7 @@ func (r *resumption) finishMove() error {
 			m.vacated().fd = fd
 		}
 		m.end(r.nodes, r.records, happened)
+		r.records.applied[request] = happened
 		return nil
 	})
 }
