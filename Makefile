@@ -5,6 +5,10 @@ PREFIX ?= /usr/local
 HELPERDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),/sbin,$(PREFIX)/sbin)
 DIR ?= data
 FLAGS ?=
+# Only the command line sets it, as other builds leave an ARCH in the environment.
+ARCH :=
+CROSS_amd64 := x86_64-linux-gnu
+CROSS_arm64 := aarch64-linux-gnu
 
 GO := scripts/with-go go
 BINARY := bin/dbcachefs
@@ -72,8 +76,16 @@ install: build ## install under PREFIX (/usr/local), within DESTDIR if set
 uninstall: ## remove what install wrote
 	packaging/install uninstall $(BINARY) "$(DESTDIR)" "$(PREFIX)" "$(HELPERDIR)"
 
-deb: build ## build a Debian package in dist/
+deb: build ## build a Debian package in dist/, for this machine or for ARCH=amd64 or ARCH=arm64
+ifeq ($(ARCH),$(filter $(ARCH),$(shell dpkg --print-architecture 2>/dev/null)))
 	packaging/deb $(BINARY) dist
+else
+	@test -n "$(CROSS_$(ARCH))" || { echo "ARCH must be amd64 or arm64" >&2; exit 2; }
+	@scripts/need-packages gcc-$(subst _,-,$(CROSS_$(ARCH))) libc6-dev-$(ARCH)-cross
+	CGO_ENABLED=0 GOARCH=$(ARCH) $(GO) build -trimpath -ldflags=-s -o bin/$(ARCH)/dbcachefs ./cmd/dbcachefs
+	CC=$(CROSS_$(ARCH))-gcc scripts/build-library bin/$(ARCH)/libdbcachefs.so
+	NATIVE=$(BINARY) packaging/deb bin/$(ARCH)/dbcachefs dist $(ARCH)
+endif
 
 clean: ## remove bin/ and dist/
 	rm -rf bin dist
