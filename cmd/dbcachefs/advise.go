@@ -36,7 +36,7 @@ const (
 func adviseCommand() *cobra.Command {
 	c := &cobra.Command{
 		Use:   "advise [flags] TRACE|MOUNTPOINT",
-		Short: "Predict the hit ratio of each cache size, and recommend one",
+		Short: "Predict the gain over the kernel's cache, for each size of cache",
 		Long: traceHelp +
 			"A mount is judged by a sample of its recent requests, of which other users than its owner and root\n" +
 			"see those for the files that they may read.",
@@ -67,14 +67,23 @@ func setupAdvise(flags *pflag.FlagSet) func(*cobra.Command, []string) error {
 		return err
 	})
 	flags.IntVar(&o.Nodes, "nodes", 1, "forecast `N` hosts that share the data and invalidate each other's pages")
-	flags.Float64Var(&o.Compression, "compression", 0, "`RATIO` by which pages compress (default: as the mount measured, or 1)")
-	flags.Float64Var(&o.Rate, "rate", 0, fmt.Sprintf("`N` read requests a second (default: as the mount measured, or %d)", advise.DefaultRate))
+	flags.Float64Var(&o.Compression, "compression", 0, "`RATIO` by which pages compress (default: as measured, by the mount or on the files)")
+	flags.Float64Var(&o.Rate, "rate", 0, "`N` read requests a second (default: by the clock of the recording or the mount)")
+	dir := flags.String("dir", "", "`DIR` below which the trace's files lie, to learn how well they compress")
+	flags.Func("read-ahead", "the kernel's read-ahead `SIZE` (default: that of the files' volume, or 128KiB)", func(text string) error {
+		bytes, err := size.Parse(text)
+		o.ReadAhead = &bytes
+		return err
+	})
 	flags.BoolVar(&o.ScarceReads, "scarce-reads", false, "act as on a slow device, as a mount on one does by itself")
 	page := flags.String("html", "", "also write the curves to `FILE`, as one self-contained page")
 	asJSON := flags.Bool("json", false, "print JSON")
 	return func(_ *cobra.Command, operands []string) error {
 		if err := checkAdviseFlags(flags, o, int(pageSize), *page, operands[0]); err != nil {
 			return err
+		}
+		if info, err := os.Stat(*dir); *dir != "" && (err != nil || !info.IsDir()) {
+			return usagef("--dir %s is not a directory", *dir)
 		}
 		if *page != "" {
 			if err := advise.Page.Check(*page); err != nil {
@@ -95,6 +104,7 @@ func setupAdvise(flags *pflag.FlagSet) func(*cobra.Command, []string) error {
 			}
 			if err == nil {
 				gaps = workload.Gaps
+				workload.Survey(*dir)
 				advice, err = advise.Run(workload, o)
 			}
 			return err

@@ -1,7 +1,8 @@
-// Package advise predicts what a workload would gain from each size of cache.
+// Package advise predicts what a workload would gain over the kernel's cache, at each
+// size.
 //
-// What can be measured is: plain LRU from stack distances, and the defaults by
-// replaying the workload through the real engine. What was never recorded, such
+// What can be measured is: plain LRU from stack distances, and the defaults and the
+// kernel by replaying the workload through each. What was never recorded, such
 // as another load or several hosts, comes from the model of Dan, Yu and Chung
 // (1995), fitted to each file on its own. docs/prediction.md has the method.
 package advise
@@ -14,7 +15,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/workload/capacity"
 )
 
-// DefaultRate is the reads a second that are assumed for a trace, which has no
+// DefaultRate is the reads a second that are assumed for a trace that has no
 // clock: all that a default cloud volume gives.
 const DefaultRate = volumeIOPS
 
@@ -24,11 +25,13 @@ type Options struct {
 	Loads  []Load
 	Nodes  int // hosts that share the data, each with such a cache and load
 	// Compression is plain bytes for each stored byte, and Rate is read requests
-	// a second. By default they are as a mount measured them.
+	// a second. By default they are as measured, by a mount or from the trace and its files.
 	Compression, Rate float64
 	// ScarceReads has the engine act as on a slow device. A mount that does sets it.
 	ScarceReads bool
-	Progress    Progress
+	// ReadAhead is the kernel's, in bytes. By default it is that of the files' volume.
+	ReadAhead *int64
+	Progress  Progress
 }
 
 type analysis struct {
@@ -38,12 +41,17 @@ type analysis struct {
 	groupOf   []*group // by file
 	mix       mix
 	footprint float64 // distinct pages, at full scale
-	outcomes  map[int]map[*group]outcome
+	// sizesAsked, rateKnown and compressionKnown are false where a default stands in.
+	sizesAsked, rateKnown, compressionKnown bool
+
+	script  *script
+	replays map[int]replayed           // by replaySize
+	kernel  map[int]map[*group]outcome // by frames
 }
 
 // Run answers the question.
 func Run(w *Workload, o Options) (*Report, error) {
-	a := &analysis{Workload: w, Options: o}
+	a := &analysis{Workload: w, Options: o, replays: map[int]replayed{}, kernel: map[int]map[*group]outcome{}}
 	loads, err := loadsOf(w.sample.Files, o.Loads)
 	if err != nil {
 		return nil, err
@@ -52,15 +60,21 @@ func Run(w *Workload, o Options) (*Report, error) {
 	a.footprint = float64(a.characterise(o.Progress)) * a.sampleScale()
 	a.fillDefaults()
 
-	var sizes []int
-	for _, frames := range a.withCurrent(a.Frames) {
-		sizes = append(sizes, a.replaySize(frames))
-	}
-	slices.Sort(sizes)
-	if a.outcomes, err = a.replayAll(slices.Compact(sizes), o.Progress); err != nil {
+	a.script = a.newScript()
+	if err := a.replayAll(a.withCurrent(a.Frames)); err != nil {
 		return nil, err
 	}
 	r := a.report()
+	if r.Recommendation == nil {
+		return r, nil
+	}
+	judged := r.rising()
+	if r.Current != nil && !a.sizesAsked {
+		judged = []Point{*r.Current}
+	}
+	if r.Verdict, err = a.judge(judged); err != nil {
+		return nil, err
+	}
 	r.Disk, err = a.adviseDisk(r)
 	return r, err
 }
@@ -74,12 +88,15 @@ func (a *analysis) fillDefaults() {
 			a.Compression = cmp.Or(a.Compression, m.Tier.Ratio)
 		}
 	}
+	a.rateKnown, a.sizesAsked = a.Rate > 0 || a.sample.Seconds > 0, len(a.Frames) > 0
 	if a.sample.Seconds > 0 {
 		a.Rate = cmp.Or(a.Rate, float64(a.total().ReadRequests)/a.sample.Seconds)
-	} else if a.mount == nil {
+	} else {
 		a.Rate = cmp.Or(a.Rate, DefaultRate)
 	}
-	a.Compression = max(a.Compression, 1)
+	a.Compression = cmp.Or(a.Compression, a.ratio)
+	a.Compression, a.compressionKnown = max(a.Compression, 1), a.Compression > 0
+	a.ReadAhead = cmp.Or(a.ReadAhead, &a.readAhead)
 	if len(a.Frames) == 0 {
 		a.Frames = a.withCurrent(a.roundSizes())
 	}
@@ -132,7 +149,8 @@ func (a *analysis) equivalent(pages, load float64) float64 {
 // A forecast is in pages and reads over the length of the recording.
 type forecast struct {
 	reads, lruMisses, modelMisses, invalidated float64
-	outcome
+	outcome                                    // of the defaults, from an empty cache
+	settled, kernel                            outcome
 }
 
 func (f *forecast) add(other forecast, times float64) {
@@ -140,9 +158,9 @@ func (f *forecast) add(other forecast, times float64) {
 	f.lruMisses += other.lruMisses * times
 	f.modelMisses += other.modelMisses * times
 	f.invalidated += other.invalidated * times
-	f.misses += other.misses * times
-	f.deviceReads += other.deviceReads * times
-	f.devicePages += other.devicePages * times
+	f.outcome.add(other.outcome, times)
+	f.settled.add(other.settled, times)
+	f.kernel.add(other.kernel, times)
 }
 
 func (f *forecast) hitRatio(misses float64) float64 {
@@ -161,7 +179,9 @@ func (a *analysis) forecastFor(g *group, frames int) forecast {
 		reads:       float64(g.counts.TotalReads()),
 		lruMisses:   g.reads.misses(lruSize) * scale,
 		modelMisses: g.readMisses(g.ownAge(age)) * scale,
-		outcome:     a.outcomes[a.replaySize(frames)][g],
+		outcome:     a.replays[a.replaySize(frames)].fromEmpty[g],
+		settled:     a.replays[a.replaySize(frames)].settled[g],
+		kernel:      a.kernel[frames][g],
 	}
 	lostByDefaults := 0.0
 	if a.Nodes > 1 {
@@ -169,9 +189,10 @@ func (a *analysis) forecastFor(g *group, frames int) forecast {
 	}
 	plus := func(misses, more float64) float64 { return min(max(misses+more, 0), f.reads) }
 	f.lruMisses, f.modelMisses = plus(f.lruMisses, f.invalidated), plus(f.modelMisses, f.invalidated)
-	f.misses = plus(f.misses, lostByDefaults)
-	f.deviceReads = max(0, f.deviceReads+lostByDefaults/g.pagesPerRead())
-	f.devicePages = max(0, f.devicePages+lostByDefaults)
+	losing := func(o outcome, hits float64) outcome {
+		return outcome{plus(o.misses, hits), max(0, o.deviceReads+hits/g.pagesPerRead()), max(0, o.devicePages+hits)}
+	}
+	f.outcome, f.settled, f.kernel = losing(f.outcome, lostByDefaults), losing(f.settled, lostByDefaults), losing(f.kernel, f.invalidated)
 	return f
 }
 
@@ -189,8 +210,12 @@ func (a *analysis) point(frames int) Point {
 		all.add(a.forecastFor(g, frames), g.load)
 	}
 	pageSize := float64(a.sample.PageSize)
+	traffic := func(o outcome) Traffic {
+		return Traffic{max(0, all.hitRatio(o.devicePages)), a.perSecond(o.deviceReads), a.perSecond(o.devicePages * pageSize)}
+	}
 	return Point{
-		Frames: frames, Bytes: int64(frames) * int64(a.sample.PageSize), PagesHeld: int64(a.pagesHeld(frames)),
+		Settled: Settled{traffic(all.settled), traffic(all.kernel)},
+		Frames:  frames, Bytes: int64(frames) * int64(a.sample.PageSize), PagesHeld: int64(a.pagesHeld(frames)),
 		HitRatio: all.hitRatio(all.misses), LRUHitRatio: all.hitRatio(all.lruMisses), ModelHitRatio: all.hitRatio(all.modelMisses),
 		InvalidationLoss: all.invalidated / max(all.reads, 1),
 		DeviceIOPS:       a.perSecond(all.deviceReads), DeviceBytesPerSecond: a.perSecond(all.devicePages * pageSize),

@@ -44,7 +44,7 @@ func TestRecommendationHoldsTheData(t *testing.T) {
 	if got := r.Recommendation; got.Frames != 1024 || math.Abs(got.IOPSSaved-950) > 5 || r.Thin {
 		t.Errorf("got %+v, thin %v", got, r.Thin)
 	}
-	if text := r.Text(); !strings.Contains(text, "Use a cache of 4 MiB") || !strings.Contains(text, "saves 95") {
+	if text := r.Text(); !strings.Contains(text, "A size of 4 MiB") || !strings.HasPrefix(text, "Expect no gain") {
 		t.Error(text)
 	}
 }

@@ -1,12 +1,10 @@
 package advise
 
 import (
-	"fmt"
 	"math"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/dbcachefs/dbcachefs/internal/text/size"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
@@ -27,11 +25,8 @@ type DiskPoint struct {
 	IOPSSaved  float64 `json:"iops_saved"`
 }
 
-// adviseDisk returns nil if there is too little to go by, or no disk is worth trying.
+// adviseDisk returns nil if no disk is worth trying.
 func (a *analysis) adviseDisk(r *Report) (*DiskAdvice, error) {
-	if r.Recommendation == nil {
-		return nil, nil
-	}
 	advice := &DiskAdvice{Beside: r.rising()[0]}
 	if r.Current != nil {
 		advice.Beside = *r.Current
@@ -65,19 +60,15 @@ func (a *analysis) adviseDisk(r *Report) (*DiskAdvice, error) {
 }
 
 func (a *analysis) diskConfig(frames int, diskBytes int64) sim.Config {
-	config := sim.Config{
-		Frames: a.replaySize(frames), PageSize: a.sample.PageSize, Prefetch: true,
-		DiskSize: int64(float64(diskBytes) / a.replayScale()), Sampled: a.replayScale() > 1,
-	}
-	config.ScarceReads = a.ScarceReads
+	config := a.simConfig(a.replaySize(frames))
+	config.DiskSize, config.Sampled = int64(float64(diskBytes)/a.replayScale()), a.replayScale() > 1
 	return config
 }
 
 // replayDisks returns, for each configuration, the groups' reads of the volume.
 func (a *analysis) replayDisks(configs []sim.Config) ([]map[*group]int64, error) {
-	marked, _ := a.retimed()
 	requests := func(yield func(trace.Request) bool) {
-		marked(func(r trace.Request, _ bool) bool { return yield(r) })
+		a.script.steps(func(r step) bool { return yield(r.Request) })
 	}
 	a.Progress.report("trying disks", 0)
 	reads := make([]map[*group]int64, len(configs))
@@ -94,19 +85,4 @@ func (a *analysis) replayDisks(configs []sim.Config) ([]map[*group]int64, error)
 		})
 	}
 	return reads, replays.Wait()
-}
-
-// Legend introduces Table.
-func (d *DiskAdvice) Legend() string {
-	return fmt.Sprintf("With --disk-cache on a fast local disk, beside a cache of %s, which alone leaves %s IOPS:",
-		size.Format(d.Beside.Bytes), rounded(d.Beside.DeviceIOPS))
-}
-
-// Table is for the text and the page.
-func (d *DiskAdvice) Table() table {
-	t := table{{"DISK", "IOPS", "SAVED", ""}}
-	for _, p := range d.Curve {
-		t = append(t, []string{size.Format(p.Bytes), rounded(p.DeviceIOPS), percent(p.IOPSSaved / max(d.Beside.DeviceIOPS, math.SmallestNonzeroFloat64)), ""})
-	}
-	return t
 }

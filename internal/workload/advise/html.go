@@ -28,34 +28,42 @@ func (r *Report) WriteHTML(w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return page.Execute(w, struct {
+	view := struct {
 		*Report
-		Summary, Legend       string
-		Sizes, Usage, Skews   table
-		SizeCharts, FitCharts []*chart
-	}{r, r.summary(), r.legend(), r.sizeTable(), r.fileTable(), r.skewTable(), r.sizeCharts(), r.fitCharts()})
+		Summary, Legend, DiskLegend, ModelLegend string
+		Sizes, Disks, Models, Usage, Skews       table
+		SizeCharts, FitCharts                    []*chart
+	}{
+		Report: r, Summary: r.summary(), Legend: r.legend(), ModelLegend: r.modelLegend(),
+		Sizes: r.sizeTable(), Models: r.modelTable(), Usage: r.fileTable(), Skews: r.skewTable(),
+		SizeCharts: r.sizeCharts(), FitCharts: r.fitCharts(),
+	}
+	if r.Disk != nil {
+		view.DiskLegend, view.Disks = r.diskLegend(), r.diskTable()
+	}
+	return page.Execute(w, view)
 }
 
 func (r *Report) sizeCharts() []*chart {
 	points := r.rising()
 	var sizes []int64
-	mostIOPS := 0.0
+	most := 0.0
 	for _, p := range points {
-		sizes, mostIOPS = append(sizes, p.Bytes), max(mostIOPS, p.DeviceIOPS)
+		sizes, most = append(sizes, p.Bytes), max(most, p.Settled.Ours.IOPS, p.Settled.Kernel.IOPS)
 	}
-	hits := newChart("Hit ratio against cache size", sizes, 1, percent)
-	hits.plot("defaults", "main", func(i int) float64 { return points[i].HitRatio })
-	hits.plot("plain LRU", "second", func(i int) float64 { return points[i].LRUHitRatio })
-	hits.plot("model of LRU", "model", func(i int) float64 { return points[i].ModelHitRatio })
-	reads := newChart("Device IOPS against cache size", sizes, mostIOPS, rounded)
-	reads.plot("defaults", "main", func(i int) float64 { return points[i].DeviceIOPS })
+	reads := newChart("Read requests to the volume "+r.per(), sizes, r.inUnit(most), rounded)
+	reads.plot("dbcachefs", "main", func(i int) float64 { return r.inUnit(points[i].Settled.Ours.IOPS) })
+	reads.plot("the kernel's cache", "second", func(i int) float64 { return r.inUnit(points[i].Settled.Kernel.IOPS) })
+	saved := newChart("Page reads that the volume is spared", sizes, 1, percent)
+	saved.plot("dbcachefs", "main", func(i int) float64 { return points[i].Settled.Ours.Saved })
+	saved.plot("the kernel's cache", "second", func(i int) float64 { return points[i].Settled.Kernel.Saved })
 	for _, p := range points {
 		if remark := r.remark(p); remark != "" {
-			hits.mark(p.Bytes, remark)
 			reads.mark(p.Bytes, remark)
+			saved.mark(p.Bytes, remark)
 		}
 	}
-	return []*chart{hits, reads}
+	return []*chart{reads, saved}
 }
 
 func (r *Report) fitCharts() (charts []*chart) {

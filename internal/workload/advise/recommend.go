@@ -29,21 +29,22 @@ const (
 type Recommendation struct {
 	Point
 	// IOPSSaved is against a mount's present size, or for a trace against no cache.
+	// It is no gain over the kernel's cache: Verdict has that.
 	IOPSSaved float64 `json:"iops_saved"`
 	Text      string  `json:"text"`
 }
 
 // work is the part of a default volume that the reads take.
-func (p Point) work() float64 {
-	return p.DeviceIOPS/volumeIOPS + p.DeviceBytesPerSecond/volumeBytesPerSecond
+func (t Traffic) work() float64 {
+	return t.IOPS/volumeIOPS + t.BytesPerSecond/volumeBytesPerSecond
 }
 
-func (a *analysis) uncached() (p Point) {
+func (a *analysis) uncached() (t Traffic) {
 	for _, g := range a.groups {
-		p.DeviceIOPS += a.perSecond(g.load * float64(g.counts.ReadRequests))
-		p.DeviceBytesPerSecond += a.perSecond(g.load * float64(g.counts.TotalReads()) * float64(a.sample.PageSize))
+		t.IOPS += a.perSecond(g.load * float64(g.counts.ReadRequests))
+		t.BytesPerSecond += a.perSecond(g.load * float64(g.counts.TotalReads()) * float64(a.sample.PageSize))
 	}
-	return p
+	return t
 }
 
 // recommend goes by the device's work, not by hits: a prefetched page is a hit
@@ -52,35 +53,29 @@ func (a *analysis) recommend(r *Report) *Recommendation {
 	points, uncached := r.rising(), a.uncached()
 	least, most := math.Inf(1), 0.0
 	for _, p := range points {
-		least, most = min(least, p.work()), max(most, p.work())
+		least, most = min(least, p.Settled.Ours.work()), max(most, p.Settled.Ours.work())
 	}
 	limit := least + max((1-enough)*(most-least), negligible*uncached.work())
-	at := slices.IndexFunc(points, func(p Point) bool { return p.work() <= limit })
+	at := slices.IndexFunc(points, func(p Point) bool { return p.Settled.Ours.work() <= limit })
 	best, last := points[at], points[len(points)-1]
 
-	base, than := uncached, "without a cache"
+	base := uncached.IOPS
+	text := "A size of " + size.Format(best.Bytes)
 	if r.Current != nil {
-		base, than = *r.Current, "with the present "+size.Format(r.Current.Bytes)
+		if base = r.Current.DeviceIOPS; r.Current.Frames == best.Frames {
+			text = "The present size of " + size.Format(best.Bytes)
+		}
 	}
-	saved := base.DeviceIOPS - best.DeviceIOPS
-	text := fmt.Sprintf("Use a cache of %s: %s of page reads hit, and the device serves %s IOPS", size.Format(best.Bytes),
-		percent(best.HitRatio), rounded(best.DeviceIOPS))
-	switch {
-	case r.Current != nil && r.Current.Frames == best.Frames:
-		text += ". That is the present size."
-	case saved <= -0.5:
-		text += fmt.Sprintf(", %s more than %s.", rounded(-saved), than)
-	default:
-		text += fmt.Sprintf(". That saves %s of the %s IOPS %s.", rounded(max(saved, 0)), rounded(base.DeviceIOPS), than)
-	}
-	if more := best.DeviceIOPS - last.DeviceIOPS; more >= 0.5 {
-		text += fmt.Sprintf(" %s would save only %s more.", size.Format(last.Bytes), rounded(more))
+	text += fmt.Sprintf(" brings most of what memory can. It leaves the volume %s read requests %s, and the kernel's cache would leave %s.",
+		r.requests(best.Settled.Ours.IOPS), r.per(), r.requests(best.Settled.Kernel.IOPS))
+	if more := best.Settled.Ours.IOPS - last.Settled.Ours.IOPS; r.inUnit(more) >= 0.5 {
+		text += fmt.Sprintf(" %s would save only %s more.", size.Format(last.Bytes), r.requests(more))
 	} else if float64(last.PagesHeld) >= a.footprint {
 		text += " More memory would save no more."
 	} else {
 		text += " Sizes above " + size.Format(last.Bytes) + " were not asked about."
 	}
-	return &Recommendation{best, saved, text}
+	return &Recommendation{best, base - best.DeviceIOPS, text}
 }
 
 // judgeData adds the report's notices, and says whether a size can be recommended.
@@ -89,6 +84,11 @@ func (a *analysis) judgeData(r *Report) bool {
 	remedy := "Record a longer trace."
 	if a.mount != nil {
 		remedy = "Ask again after more load, or record a long trace with mount --trace."
+	}
+	const mostLeftOut = 0.05
+	if lost := a.Gaps.Abbreviated + a.Gaps.Ring; float64(lost) > mostLeftOut*float64(a.script.length+lost) {
+		notice("Do not rely on this report: the recording hides %s of the requests, since they are asynchronous (io_submit or io_uring).",
+			display.Percent(int64(lost), int64(a.script.length+lost)))
 	}
 	sampled, first := 0, 0.0
 	for _, g := range a.groups {
@@ -110,6 +110,10 @@ func (a *analysis) judgeData(r *Report) bool {
 	}
 	if smallest := fewestModelFrames * r.Sampling; r.Sampling > 1 && int64(slices.Min(a.Frames)) < smallest {
 		notice("Sizes below %s are rough: only 1 page in %d was sampled.", size.Format(smallest*int64(r.PageSize)), r.Sampling)
+	}
+	if a.surveyed && !a.compressionKnown {
+		notice("The files that the recording names cannot be read here, so no compression is counted, although it often brings " +
+			"most of the gain. Say with --dir where they are, or give --compression.")
 	}
 	if a.Nodes > 1 && r.PageWrites == 0 {
 		notice("Nothing was written, so no page would be invalidated.")

@@ -1,15 +1,14 @@
 package advise
 
 import (
-	"iter"
 	"math"
 	"runtime"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
-	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
 const (
@@ -22,62 +21,92 @@ const (
 // An outcome is what one group's reads came to, scaled to their recorded number.
 type outcome struct{ misses, deviceReads, devicePages float64 }
 
+func (o *outcome) add(other outcome, times float64) {
+	o.misses += other.misses * times
+	o.deviceReads += other.deviceReads * times
+	o.devicePages += other.devicePages * times
+}
+
+// A replayed has the engine's outcomes from an empty cache, and once it has settled.
+type replayed struct{ fromEmpty, settled map[*group]outcome }
+
 // replaySize returns the frames of the simulated pool that stands for a
 // cache. Far beyond the data all sizes are alike, and only cost memory.
 func (a *analysis) replaySize(frames int) int {
 	return int(max(1, math.Round(min(a.pagesHeld(frames), max(8*a.footprint, 1<<16))/a.replayScale())))
 }
 
-// replayAll runs the workload through the mount's own engine, with its defaults,
-// once for each size. No formula could follow an adaptive policy.
-func (a *analysis) replayAll(sizes []int, progress Progress) (map[int]map[*group]outcome, error) {
+// replayAll runs the workload through the mount's own engine, with its defaults, and
+// through the kernel's cache, once for each new size. No formula could follow an
+// adaptive policy.
+func (a *analysis) replayAll(sizes []int) error {
+	var pools, kernels []int
+	for _, frames := range sizes {
+		if _, known := a.replays[a.replaySize(frames)]; !known && !slices.Contains(pools, a.replaySize(frames)) {
+			pools = append(pools, a.replaySize(frames))
+		}
+		if a.kernel[frames] == nil {
+			kernels = append(kernels, frames)
+		}
+	}
 	var (
-		mu       sync.Mutex // guards outcomes, done and progress
-		outcomes = map[int]map[*group]outcome{}
-		done     int
-		replays  errgroup.Group
+		mu      sync.Mutex // guards the results, done and the progress
+		done    int
+		replays errgroup.Group
 	)
-	requests, length := a.retimed()
 	advance := func(by int) {
 		mu.Lock()
 		defer mu.Unlock()
 		done += by
-		progress.report("replaying", float64(done)/float64(max(1, len(sizes)*length)))
+		a.Progress.report("replaying", float64(done)/float64(max(1, len(pools)*a.script.length)))
 	}
-	fileSizes := sim.FileSizes(func(yield func(trace.Request) bool) {
-		a.requests(func(r trace.Request, _ bool) bool { return yield(r) })
-	})
 	replays.SetLimit(min(runtime.GOMAXPROCS(0), maxReplays))
-	for _, frames := range sizes {
+	for _, frames := range kernels {
 		replays.Go(func() error {
-			result, err := a.replay(requests, frames, fileSizes, advance)
+			result := a.replayKernel(frames)
 			mu.Lock()
 			defer mu.Unlock()
-			outcomes[frames] = result
+			a.kernel[frames] = result
+			return nil
+		})
+	}
+	for _, frames := range pools {
+		replays.Go(func() error {
+			result, err := a.replay(frames, advance)
+			mu.Lock()
+			defer mu.Unlock()
+			a.replays[frames] = result
 			return err
 		})
 	}
-	return outcomes, replays.Wait()
+	return replays.Wait()
 }
 
-func (a *analysis) replay(requests iter.Seq2[trace.Request, bool], frames int, fileSizes []int64, advance func(by int)) (map[*group]outcome, error) {
-	config := sim.Config{Frames: frames, PageSize: a.sample.PageSize, Prefetch: true}
-	config.ScarceReads = a.ScarceReads
-	pool, err := sim.New(config, fileSizes)
+func (a *analysis) replay(frames int, advance func(by int)) (replayed, error) {
+	pool, err := sim.New(a.simConfig(frames), a.script.fileSizes)
 	if err != nil {
-		return nil, err
+		return replayed{}, err
 	}
 	defer pool.Close()
-	runMisses := make([]int64, len(fileSizes))
-	n := 0
-	for r, inRun := range requests {
-		if inRun {
+	runMisses := make([]int64, len(a.sampled))
+	tallies := func() (all []tally) {
+		for file, c := range pool.Result().Files {
+			all = append(all, tally{c.ReadMisses, runMisses[file], c.PrefetchedPages, c.BackingReads})
+		}
+		return all
+	}
+	n, filling := 0, tallies()
+	for r := range a.script.steps {
+		if n == a.script.settledFrom {
+			filling = tallies()
+		}
+		if r.inRun {
 			runMisses[r.File] -= pool.File(r.File).Counters().Misses
 		}
-		if err := pool.Do(r); err != nil {
-			return nil, err
+		if err := pool.Do(r.Request); err != nil {
+			return replayed{}, err
 		}
-		if inRun {
+		if r.inRun {
 			runMisses[r.File] += pool.File(r.File).Counters().Misses
 		}
 		if n++; n%progressStep == 0 {
@@ -85,36 +114,59 @@ func (a *analysis) replay(requests iter.Seq2[trace.Request, bool], frames int, f
 		}
 	}
 	advance(n % progressStep)
-	tallies := map[*group]tally{}
-	for file, c := range pool.Result().Files {
-		g := a.groupOf[a.sampled[file]]
-		t := tallies[g]
-		tallies[g] = tally{t.reads + c.PageReads, t.misses + c.ReadMisses, t.runMisses + runMisses[file],
-			t.prefetched + c.PrefetchedPages, t.deviceReads + c.BackingReads}
+	whole, settled := tallies(), tallies()
+	for file, t := range filling {
+		settled[file].add(t, -1)
 	}
-	result := map[*group]outcome{}
-	for _, g := range a.groups {
-		result[g] = a.scaleUp(g, tallies[g])
-	}
-	return result, nil
+	return replayed{a.outcomesOf(whole, 1, a.aheadBytes), a.outcomesOf(settled, a.script.settledScale(), a.aheadBytes)}, nil
 }
 
-// A tally is one group's counts in a replay.
-type tally struct{ reads, misses, runMisses, prefetched, deviceReads int64 }
+func (a *analysis) simConfig(frames int) sim.Config {
+	config := sim.Config{Frames: frames, PageSize: a.sample.PageSize, Prefetch: true}
+	config.ScarceReads = a.ScarceReads
+	return config
+}
 
-func (a *analysis) scaleUp(g *group, t tally) outcome {
-	if t.reads == 0 {
-		return outcome{}
+// aheadBytes returns the size of a request that reads ahead. A mount's counts tell it:
+// its other requests are those of its misses.
+func (a *analysis) aheadBytes(*group) float64 {
+	return aheadBytes
+}
+
+// A tally is one file's counts in a replay.
+type tally struct{ misses, runMisses, prefetched, deviceReads int64 }
+
+func (t *tally) add(other tally, times int64) {
+	t.misses += other.misses * times
+	t.runMisses += other.runMisses * times
+	t.prefetched += other.prefetched * times
+	t.deviceReads += other.deviceReads * times
+}
+
+// outcomesOf sums the files' tallies for each group, and scales them to its recorded reads.
+func (a *analysis) outcomesOf(tallies []tally, times float64, aheadBytes func(*group) float64) map[*group]outcome {
+	sums, reads := map[*group]tally{}, map[*group]int64{}
+	for file, t := range tallies {
+		g := a.groupOf[a.sampled[file]]
+		t.add(sums[g], 1)
+		sums[g], reads[g] = t, reads[g]+a.script.reads[file]
 	}
-	if a.replayScale() == 1 {
-		scale := float64(g.counts.TotalReads()) / float64(t.reads)
-		return outcome{float64(t.misses) * scale, float64(t.deviceReads) * scale, float64(t.misses+t.prefetched) * scale}
+	outcomes := map[*group]outcome{}
+	for g, t := range sums {
+		switch {
+		case reads[g] == 0:
+		case a.replayScale() == 1:
+			scale := times * float64(g.counts.TotalReads()) / float64(reads[g])
+			outcomes[g] = outcome{float64(t.misses) * scale, float64(t.deviceReads) * scale, float64(t.misses+t.prefetched) * scale}
+		default:
+			// Sampling shortens runs, so a simulated cache misses pages that the real one
+			// would have read ahead.
+			scale := times * a.replayScale() * float64(len(g.reads)) / float64(reads[g])
+			misses, ahead := float64(t.misses-t.runMisses)*scale, float64(t.prefetched+t.runMisses)*scale
+			outcomes[g] = outcome{misses, misses/g.pagesPerRead() + ahead*float64(a.sample.PageSize)/aheadBytes(g), misses + ahead}
+		}
 	}
-	// Sampling shortens runs, so the simulated pool misses pages that the real one
-	// would have read ahead.
-	scale := a.replayScale() * float64(len(g.reads)) / float64(t.reads)
-	misses, ahead := float64(t.misses-t.runMisses)*scale, float64(t.prefetched+t.runMisses)*scale
-	return outcome{misses, misses/g.pagesPerRead() + ahead*float64(a.sample.PageSize)/aheadBytes, misses + ahead}
+	return outcomes
 }
 
 func (g *group) pagesPerRead() float64 {

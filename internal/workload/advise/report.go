@@ -17,13 +17,16 @@ type Report struct {
 	PageWrites    int64   `json:"page_writes"`
 	DistinctPages int64   `json:"distinct_pages"`
 	Sampling      int64   `json:"sampling"`          // one page in this many was analysed
-	Seconds       float64 `json:"seconds,omitempty"` // that a mount's sample covers
+	Seconds       float64 `json:"seconds,omitempty"` // that the recording or the sample covers
 
 	Rate        float64 `json:"reads_per_second"`
+	RateKnown   bool    `json:"rate_known"` // or else Rate is DefaultRate
 	Compression float64 `json:"compression_ratio"`
+	ReadAhead   int64   `json:"volume_read_ahead"` // the kernel's, in bytes
 	Nodes       int     `json:"nodes"`
 	Loads       []Load  `json:"loads,omitempty"`
 
+	Verdict        *Verdict        `json:"verdict"` // nil if there is too little to go by
 	Curve          []Point         `json:"curve"`
 	Current        *Point          `json:"current,omitempty"` // a mount's present size
 	Recommendation *Recommendation `json:"recommendation"`    // nil if there is too little to go by
@@ -33,7 +36,8 @@ type Report struct {
 	Files          []File          `json:"files"`
 }
 
-// Point predicts one size of cache. Ratios are hits for each page read.
+// Point predicts one size of cache. Ratios are hits for each page read. All but Settled
+// is for the whole recording, from an empty cache.
 type Point struct {
 	Frames               int     `json:"frames"`
 	Bytes                int64   `json:"bytes"`
@@ -44,6 +48,20 @@ type Point struct {
 	InvalidationLoss     float64 `json:"invalidation_loss"`
 	DeviceIOPS           float64 `json:"device_iops"`
 	DeviceBytesPerSecond float64 `json:"device_bytes_per_second"`
+	Settled              Settled `json:"settled"`
+}
+
+// Settled predicts the second half of the recording, for which the first has filled the caches.
+type Settled struct {
+	Ours   Traffic `json:"dbcachefs"`
+	Kernel Traffic `json:"kernel"`
+}
+
+// Traffic is what a cache leaves for the volume to read.
+type Traffic struct {
+	Saved          float64 `json:"saved_ratio"` // of the page reads; a page that was read ahead is not saved
+	IOPS           float64 `json:"iops"`
+	BytesPerSecond float64 `json:"bytes_per_second"`
 }
 
 // File characterises a file, or several that are seldom used.
@@ -88,7 +106,7 @@ func (a *analysis) report() *Report {
 	r := &Report{
 		Source: display.Name(a.source), PageSize: a.sample.PageSize, PageReads: total.TotalReads(), PageWrites: total.Writes,
 		DistinctPages: int64(a.footprint), Sampling: int64(a.sampleScale()), Seconds: a.sample.Seconds,
-		Rate: a.Rate, Compression: a.Compression, Nodes: a.Nodes, Loads: a.Loads, Notices: []string{}, Files: []File{},
+		Rate: a.Rate, RateKnown: a.rateKnown, ReadAhead: *a.ReadAhead, Compression: a.Compression, Nodes: a.Nodes, Loads: a.Loads, Notices: []string{}, Files: []File{},
 	}
 	for _, frames := range a.Frames {
 		r.Curve = append(r.Curve, a.point(frames))

@@ -10,33 +10,63 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
-// textWidth is where paragraphs wrap.
-const textWidth = 100
-
 // A table has its heading in the first row. Its last column is text, and the
 // others are numbers.
 type table [][]string
 
 // Text is the report for a terminal.
 func (r *Report) Text() string {
-	parts := []string{wrap(r.Source + ": " + r.summary())}
-	if len(r.Files) > 0 {
+	var parts []string
+	paragraph := func(text string) { parts = append(parts, display.Wrap(text, "")) }
+	if r.Verdict != nil {
+		paragraph(r.Verdict.Text)
+	}
+	for _, notice := range r.Notices {
+		paragraph(notice)
+	}
+	parts = append(parts, r.sizeTable().String())
+	paragraph(r.legend())
+	if r.Disk != nil {
+		paragraph(r.diskLegend())
+		parts = append(parts, r.diskTable().String())
+	}
+	if len(r.Loads) > 0 || r.Nodes > 1 {
+		paragraph(r.modelLegend())
+		parts = append(parts, r.modelTable().String())
+	}
+	if paragraph(r.Source + ": " + r.summary()); len(r.Files) > 0 {
 		parts = append(parts, r.fileTable().String())
 	}
 	if skews := r.skewTable(); len(skews) > 1 {
 		parts = append(parts, skews.String())
 	}
-	parts = append(parts, r.sizeTable().String(), wrap(r.legend()))
-	if r.Disk != nil {
-		parts = append(parts, wrap(r.Disk.Legend()), r.Disk.Table().String())
-	}
-	for _, notice := range r.Notices {
-		parts = append(parts, wrap(notice))
-	}
 	if r.Recommendation != nil {
-		parts = append(parts, wrap(r.Recommendation.Text))
+		paragraph(r.Recommendation.Text)
 	}
 	return strings.Join(parts, "\n")
+}
+
+// inUnit turns a rate into the report's unit, which per names. Without a clock that is no time.
+func (r *Report) inUnit(perSecond float64) float64 {
+	if r.RateKnown {
+		return perSecond
+	}
+	return perSecond * 1000 / r.Rate
+}
+
+func (r *Report) per() string {
+	if r.RateKnown {
+		return "a second"
+	}
+	return "for each 1,000 reads"
+}
+
+// requests keeps a decimal for a small rate.
+func (r *Report) requests(perSecond float64) string {
+	if n := r.inUnit(perSecond); n > 0 && n < 10 {
+		return fmt.Sprintf("%.1f", n)
+	}
+	return rounded(r.inUnit(perSecond))
 }
 
 func (r *Report) bytes(pages int64) string { return size.Format(pages * int64(r.PageSize)) }
@@ -45,7 +75,7 @@ func (r *Report) summary() string {
 	text := fmt.Sprintf("%s page reads and %s page writes on %s of data, in pages of %s",
 		display.Count(r.PageReads), display.Count(r.PageWrites), r.bytes(r.DistinctPages), r.bytes(1))
 	if r.Seconds > 0 {
-		text += fmt.Sprintf(", in the last %v", time.Duration(math.Ceil(r.Seconds))*time.Second)
+		text += fmt.Sprintf(", over %v", time.Duration(math.Ceil(r.Seconds))*time.Second)
 	}
 	if r.Sampling > 1 {
 		text += fmt.Sprintf(" (1 page in %d sampled)", r.Sampling)
@@ -54,15 +84,36 @@ func (r *Report) summary() string {
 }
 
 func (r *Report) legend() string {
-	text := "HITS is with the defaults and counts prefetched pages. LRU is plain LRU without prefetch, " +
-		"and MODEL predicts that from the files' separate fits. IOPS are device reads at " + rounded(r.Rate) + " read requests a second"
-	if r.Current == nil {
-		text += " (a trace has no clock: set --rate)"
+	text := "OURS is dbcachefs, and KERNEL is Linux's LRU cache in the same memory, both once they have filled. " +
+		"SAVED is the share of the page reads that the volume is spared; a page that was read ahead is not. REQUESTS are the volume's reads " + r.per()
+	if r.RateKnown {
+		text += ", while the database makes " + rounded(r.Rate) + "."
+	} else {
+		text += " of the database, as the recording has no times."
 	}
-	text += "."
 	if r.Compression > 1 {
-		text += fmt.Sprintf(" HOLDS, HITS and IOPS count pages compressed %.1f times.", r.Compression)
+		text += fmt.Sprintf(" OURS counts pages compressed %.1f times.", r.Compression)
 	}
+	return text
+}
+
+func (r *Report) diskLegend() string {
+	return fmt.Sprintf("With --disk-cache on a fast local disk, beside a cache of %s, which alone leaves %s requests:",
+		size.Format(r.Disk.Beside.Bytes), r.requests(r.Disk.Beside.Settled.Ours.IOPS))
+}
+
+func (r *Report) diskTable() table {
+	t, beside := table{{"DISK", "REQUESTS", "SAVED", ""}}, r.Disk.Beside
+	for _, p := range r.Disk.Curve {
+		saved := p.IOPSSaved / max(beside.DeviceIOPS, math.SmallestNonzeroFloat64)
+		t = append(t, []string{size.Format(p.Bytes), r.requests((1 - saved) * beside.Settled.Ours.IOPS), percent(saved), ""})
+	}
+	return t
+}
+
+func (r *Report) modelLegend() string {
+	text := "LRU is the hit ratio of plain LRU from an empty cache, and MODEL predicts that from the files' separate fits. " +
+		"Trust a forecast less where they differ."
 	for _, load := range r.Loads {
 		text += fmt.Sprintf(" The load on %s is scaled by %v.", display.Name(load.Pattern), load.Factor)
 	}
@@ -74,10 +125,10 @@ func (r *Report) legend() string {
 }
 
 func (r *Report) fileTable() table {
-	t := table{{"READS", "WRITES", "USED", "SEQUENTIAL", "RE-REFERENCE", "RANDOM", "HITS", "FILE"}}
+	t := table{{"READS", "WRITES", "USED", "SEQUENTIAL", "RE-REFERENCE", "RANDOM", "FILE"}}
 	for _, f := range r.Files {
 		row := []string{display.Count(f.PageReads), display.Count(f.PageWrites), r.bytes(f.DistinctPages)}
-		for _, share := range []float64{f.Sequential, f.Rereference, f.Random, f.HitRatio} {
+		for _, share := range []float64{f.Sequential, f.Rereference, f.Random} {
 			if f.PageReads == 0 {
 				row = append(row, "-")
 			} else {
@@ -124,29 +175,45 @@ func (f File) verdict() string {
 	return text
 }
 
-func (r *Report) sizeTable() table {
-	t := make(table, 1+len(r.Curve))
-	column := func(heading string, cell func(Point) string) {
-		t[0] = append(t[0], heading)
+// A column has a cell for each size.
+type column struct {
+	heading string
+	cell    func(Point) string
+}
+
+func (r *Report) bySize(columns ...column) table {
+	t := table{{"CACHE"}}
+	for _, p := range r.rising() {
+		t = append(t, []string{size.Format(p.Bytes)})
+	}
+	for _, c := range columns {
+		t[0] = append(t[0], c.heading)
 		for i, p := range r.rising() {
-			t[i+1] = append(t[i+1], cell(p))
+			t[i+1] = append(t[i+1], c.cell(p))
 		}
 	}
-	column("CACHE", func(p Point) string { return size.Format(p.Bytes) })
-	column("FRAMES", func(p Point) string { return display.Count(int64(p.Frames)) })
-	if r.Compression > 1 {
-		column("HOLDS", func(p Point) string { return r.bytes(p.PagesHeld) })
-	}
-	column("HITS", func(p Point) string { return percent(p.HitRatio) })
-	column("LRU", func(p Point) string { return percent(p.LRUHitRatio) })
-	column("MODEL", func(p Point) string { return percent(p.ModelHitRatio) })
-	if r.Nodes > 1 {
-		column("LOST", func(p Point) string { return percent(max(p.InvalidationLoss, 0)) })
-	}
-	column("IOPS", func(p Point) string { return rounded(p.DeviceIOPS) })
-	column("READ/s", func(p Point) string { return size.Format(int64(p.DeviceBytesPerSecond)) })
-	column("", r.remark)
 	return t
+}
+
+func (r *Report) sizeTable() table {
+	return r.bySize(
+		column{"FRAMES", func(p Point) string { return display.Count(int64(p.Frames)) }},
+		column{"SAVED: OURS", func(p Point) string { return percent(p.Settled.Ours.Saved) }},
+		column{"KERNEL", func(p Point) string { return percent(p.Settled.Kernel.Saved) }},
+		column{"REQUESTS: OURS", func(p Point) string { return r.requests(p.Settled.Ours.IOPS) }},
+		column{"KERNEL", func(p Point) string { return r.requests(p.Settled.Kernel.IOPS) }},
+		column{"", r.remark})
+}
+
+func (r *Report) modelTable() table {
+	columns := []column{
+		{"LRU", func(p Point) string { return percent(p.LRUHitRatio) }},
+		{"MODEL", func(p Point) string { return percent(p.ModelHitRatio) }},
+	}
+	if r.Nodes > 1 {
+		columns = append(columns, column{"LOST", func(p Point) string { return percent(max(p.InvalidationLoss, 0)) }})
+	}
+	return r.bySize(append(columns, column{"", func(Point) string { return "" }})...)
 }
 
 func (r *Report) remark(p Point) string {
@@ -176,21 +243,4 @@ func (t table) String() string {
 		out.WriteString(strings.TrimRight(line+row[len(widths)], " ") + "\n")
 	}
 	return out.String()
-}
-
-func wrap(paragraph string) string {
-	var out strings.Builder
-	column := 0
-	for word := range strings.SplitSeq(paragraph, " ") {
-		if column > 0 && column+1+len(word) > textWidth {
-			out.WriteByte('\n')
-			column = 0
-		} else if column > 0 {
-			out.WriteByte(' ')
-			column++
-		}
-		out.WriteString(word)
-		column += len(word)
-	}
-	return out.String() + "\n"
 }

@@ -4,6 +4,7 @@ import (
 	"iter"
 
 	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/workload/pagecache"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
@@ -20,23 +21,25 @@ const (
 type Workload struct {
 	Gaps trace.Gaps
 
-	source string
-	sample *sample.Sample
-	mount  *report.Mount // nil for a trace
-	// requests are all of a trace's, or a mount's sampled ones. Each comes with
-	// whether it is known to be part of a run.
-	requests iter.Seq2[trace.Request, bool]
-	length   int
-	sampled  []int32 // each file's index in sample, by its number in requests
+	source  string
+	sample  *sample.Sample
+	mount   *report.Mount  // nil for a trace
+	steps   iter.Seq[step] // all of a trace's requests, or a mount's sampled ones
+	sampled []int32        // each file's index in sample, by its number in steps
+
+	// What is known of the files: by Survey, or from the mount.
+	surveyed  bool
+	ratio     float64 // of compression, or 0
+	readAhead int64
 }
 
 // FromMount takes a mount's sample of its recent requests, and its statistics.
 func FromMount(mountpoint string, s *sample.Sample, stats report.Mount) *Workload {
-	w := &Workload{source: mountpoint, sample: s, mount: &stats}
-	w.requests = w.sampledRequests
-	for range w.requests {
-		w.length++
+	w := &Workload{source: mountpoint, sample: s, mount: &stats, readAhead: stats.ReadAhead}
+	if stats.Uptime == 0 { // a daemon of an earlier release
+		w.readAhead = pagecache.DefaultReadAhead
 	}
+	w.steps = w.sampledSteps
 	for i := range s.Files {
 		w.sampled = append(w.sampled, int32(i))
 	}
@@ -58,20 +61,20 @@ func FromTrace(path string, pageSize int, progress Progress) (*Workload, error) 
 func (w *Workload) PageSize() int { return w.sample.PageSize }
 
 func fromRequests(source string, names []string, requests iter.Seq[trace.Request], pageSize int, progress Progress) *Workload {
-	w := &Workload{source: source, sampled: make([]int32, len(names))}
-	w.requests = func(yield func(trace.Request, bool) bool) {
-		requests(func(r trace.Request) bool { return yield(r, false) })
+	w := &Workload{source: source, sampled: make([]int32, len(names)), readAhead: pagecache.DefaultReadAhead}
+	w.steps = func(yield func(step) bool) {
+		requests(func(r trace.Request) bool { return yield(step{Request: r}) })
 	}
-	refs := int64(0)
+	length, refs := 0, int64(0)
 	for r := range requests {
-		w.length++
+		length++
 		refs += r.Length/int64(pageSize) + 2
 	}
 	sampler, n := sample.NewWhole(pageSize, int(min(refs, traceRefs)), len(names)+1), 0
 	for r := range requests {
 		w.sampled[r.File] = sampler.Record(uint64(r.File), r.Stream, r.Offset, r.Length, r.Write)
 		if n++; n%progressStep == 0 {
-			progress.report("classifying", float64(n)/float64(w.length))
+			progress.report("classifying", float64(n)/float64(length))
 		}
 	}
 	w.sample = sampler.Sample(func(file uint64) string { return names[file] })
@@ -89,7 +92,7 @@ func (w *Workload) replayScale() float64 {
 	return w.sampleScale()
 }
 
-func (w *Workload) sampledRequests(yield func(trace.Request, bool) bool) {
+func (w *Workload) sampledSteps(yield func(step) bool) {
 	refs, pageSize := w.sample.Refs, int64(w.sample.PageSize)
 	for first, end := 0, 1; first < len(refs); first, end = end, end+1 {
 		for end < len(refs) && refs[end].Details&sample.Continues != 0 {
@@ -103,7 +106,7 @@ func (w *Workload) sampledRequests(yield func(trace.Request, bool) bool) {
 		if refs[end-1].Details&sample.Partial != 0 {
 			r.Length--
 		}
-		if !yield(r, isInRun(ref)) {
+		if !yield(step{r, isInRun(ref)}) {
 			return
 		}
 	}

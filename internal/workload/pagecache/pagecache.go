@@ -143,14 +143,20 @@ func (m *Model) fetch(a *Access, from, first, last int64, cost *Cost) {
 // window returns the pages that are read together for an access, a power of two, or 0
 // if nothing is read ahead.
 func (m *Model) window(a *Access) int64 {
-	count, most := a.Last-a.First+1, m.config.ReadAhead/int64(m.config.PageSize)
+	count, pageSize := a.Last-a.First+1, int64(m.config.PageSize)
+	most := Window(m.config.ReadAhead, count*pageSize) / pageSize
 	if a.Run == 0 || most == 0 {
 		return 0
 	}
+	return 1 << min(bits.Len64(uint64(min(rampUp*(a.Run+count), most)))-1, m.extentShift)
+}
+
+// Window returns the bytes that the kernel reads at a time for a long run of requests.
+func Window(readAhead, requestBytes int64) int64 {
 	// Programs that read this much at a time, such as cp and fio, tell the kernel that
 	// they will go on. That doubles the window.
-	if count >= most {
-		most = max(2*most, count)
+	if readAhead > 0 && requestBytes >= readAhead {
+		readAhead = max(2*readAhead, requestBytes)
 	}
-	return 1 << min(bits.Len64(uint64(min(rampUp*(a.Run+count), most)))-1, m.extentShift)
+	return min(readAhead, MaxRequestBytes)
 }
