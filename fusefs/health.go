@@ -1,12 +1,10 @@
 package fusefs
 
 import (
-	"fmt"
 	"os"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/fusefs/internal/pagesize"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/internal/process/memory"
 )
@@ -25,7 +23,6 @@ func (o *operator) health(uid uint32) (h control.Health) {
 	// Without /proc there is nothing to compare.
 	h.PIDNamespace, _ = os.Readlink("/proc/self/ns/pid")
 	h.NetNamespace, _ = os.Readlink("/proc/self/ns/net")
-	h.DatabasePageSize = pagesize.Find(fmt.Sprintf("/proc/self/fd/%d", o.tree.root))
 	var volume unix.Statfs_t
 	h.VolumeInMemory = unix.Fstatfs(o.tree.root, &volume) == nil && (volume.Type == unix.TMPFS_MAGIC || volume.Type == unix.RAMFS_MAGIC)
 	least, _ := o.sizer.bounds()

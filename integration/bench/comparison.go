@@ -54,13 +54,20 @@ func (c *comparison) run() (err error) {
 	}
 	times := c.workload.paced(c.timing)
 	c.warm("warm-up", times.Warmup)
-	if c.unthrottled {
+	if c.predictions {
+		c.outlastFilling()
+	}
+	throttling := c.throttled && !c.workload.unthrottledOnly
+	if c.unthrottled && (!c.predictions || !throttling) {
 		c.measure(false, times.Unthrottled)
 	}
-	if c.throttled && !c.workload.unthrottledOnly {
+	if throttling {
 		c.round(func(s *session) { s.inside.Cgroup.ThrottleReads(s.volume.Loop, throttleIOPS, throttleBytes) })
 		c.settle(times.Settle, times.Throttled)
 		c.measure(true, times.Throttled)
+	}
+	if c.predictions {
+		c.predict(throttling)
 	}
 	for _, s := range c.sessions {
 		if c.verbose && s.mount != nil {

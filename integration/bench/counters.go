@@ -28,6 +28,8 @@ type counters struct {
 // Another binary may lack some.
 type mountCounters struct {
 	Hits          int64 `json:"hits"`
+	Misses        int64 `json:"misses"`
+	KernelReads   int64 `json:"estimated_kernel_reads"`
 	ClientHits    int64 `json:"client_hits"`
 	ResidentPages int64 `json:"resident_pages"`
 	Disk          struct {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
@@ -20,6 +21,7 @@ type bench struct {
 	ctx          context.Context
 	volumes      []*volume // one for each side of the workload at hand
 	sqliteClient string
+	predicted    []prediction
 }
 
 // runMatrix measures each workload, and saves the results after each. A side
@@ -60,7 +62,12 @@ func runMatrix(ctx context.Context, t rig.T, o *options, res *results) {
 		if err != nil {
 			t.Errorf("%v", err)
 		}
-		res.record(conditions, rows)
-		rig.Check(t, res.save(o.out))
+		if !o.predictions { // the recording slows the mount
+			res.record(conditions, rows)
+			rig.Check(t, res.save(o.out))
+		}
+	}
+	if o.predictions {
+		fmt.Print(predictionsTable(b.predicted))
 	}
 }

@@ -39,6 +39,7 @@ type options struct {
 	mountFlags       []string
 	otherBinary      string
 	data, out        string
+	predictions      bool
 	add, verbose     bool
 }
 
@@ -72,6 +73,7 @@ func parseOptions(args []string, help io.Writer) (*options, error) {
 	set.StringVar(&o.data, "data", "/var/tmp/dbcachefs-bench", "folder for the prepared data, which is kept, the volumes' images and the disk cache")
 	set.StringVar(&o.out, "out", "bench-out", "folder for "+resultsFile+", "+tableFile+" and "+chartFile)
 	set.BoolVar(&o.add, "add", false, "keep those results in -out that are not measured again")
+	set.BoolVar(&o.predictions, "predictions", false, "check stats and advise against the kernel's measured reads, and keep no other result")
 	set.BoolVar(&o.verbose, "v", false, "print each turn, and each mount's FUSE requests and statistics")
 	if err := set.Parse(args); err != nil {
 		return nil, err
@@ -119,6 +121,10 @@ func parseOptions(args []string, help io.Writer) (*options, error) {
 	}
 	o.sides = chosenSides
 	o.throttled, o.unthrottled = slices.Contains(chosenVolumes, "throttled"), slices.Contains(chosenVolumes, "unthrottled")
+	if o.predictions {
+		o.sides, o.otherBinary, o.unthrottled = []string{baseSide, librarySide}, "", true
+		o.workloads = slices.DeleteFunc(o.workloads, func(w *workload) bool { return w.cold || w.name == "path-commit" })
+	}
 	return o, errors.Join(namesErr, sidesErr, volumesErr)
 }
 

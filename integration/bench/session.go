@@ -27,6 +27,7 @@ type session struct {
 	outside []*rig.Process // clients that run on, and are not in the cgroup
 	dir     string         // the dataset, as this side shows it
 	mount   *rig.Mount     // nil unless the side is dbcachefs
+	trace   string         // where the mount records, with -predictions
 	load    load
 	seed    int
 	last    counters // at the end of the latest turn

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -47,7 +48,7 @@ func sidesOf(w *workload, o *options) []*side {
 		}
 	}
 	base := kernelPeer
-	if w.peer != nil {
+	if w.peer != nil && !o.predictions {
 		base = w.peer
 	}
 	sides := []*side{base}
@@ -90,6 +91,10 @@ func (s *session) attach() string {
 	}
 	if s.side.disk {
 		flags = append(flags, "--disk-cache", rig.Dir(s.t), "--disk-cache-size", fmt.Sprintf("%dMiB", s.diskSize/mib))
+	}
+	if s.predictions {
+		s.trace = filepath.Join(rig.Dir(s.t), "requests.csv.gz")
+		flags = append(flags, "--trace", s.trace)
 	}
 	s.mount = rig.NewMount(s.t, rig.Options{Runner: s.inside, Backing: s.volume.Dir, Binary: s.side.binary, Flags: append(flags, s.side.flags...)})
 	if s.side.disk {

@@ -23,6 +23,8 @@ type tally struct {
 	DaemonCPU    time.Duration    `json:"daemon_cpu_ns"`
 	PeakBytes    int64            `json:"peak_bytes"`
 	Hits         int64            `json:"hits"`
+	Misses       int64            `json:"misses"`
+	KernelReads  int64            `json:"estimated_kernel_reads"`
 	ClientHits   int64            `json:"client_hits"`
 	Requests     map[string]int64 `json:"fuse_requests,omitempty"`
 }
@@ -31,16 +33,18 @@ func newTally(seen sample, rest time.Duration, before, after counters) tally {
 	t := tally{
 		Ops: seen.ops, Seconds: seen.seconds + rest.Seconds(), RestSeconds: rest.Seconds(),
 		P99Millis: seen.p99.Seconds() * 1000, ScannedBytes: seen.scannedBytes,
-		Reads:      after.device.Reads - before.device.Reads,
-		ReadBytes:  after.device.ReadBytes - before.device.ReadBytes,
-		Writes:     after.device.Writes - before.device.Writes,
-		WriteBytes: after.device.WriteBytes - before.device.WriteBytes,
-		MachineCPU: after.machineCPU - before.machineCPU,
-		DaemonCPU:  after.daemonCPU - before.daemonCPU,
-		PeakBytes:  after.peakBytes,
-		Hits:       after.mount.Hits - before.mount.Hits,
-		ClientHits: after.mount.ClientHits - before.mount.ClientHits,
-		Requests:   map[string]int64{},
+		Reads:       after.device.Reads - before.device.Reads,
+		ReadBytes:   after.device.ReadBytes - before.device.ReadBytes,
+		Writes:      after.device.Writes - before.device.Writes,
+		WriteBytes:  after.device.WriteBytes - before.device.WriteBytes,
+		MachineCPU:  after.machineCPU - before.machineCPU,
+		DaemonCPU:   after.daemonCPU - before.daemonCPU,
+		PeakBytes:   after.peakBytes,
+		Hits:        after.mount.Hits - before.mount.Hits,
+		Misses:      after.mount.Misses - before.mount.Misses,
+		KernelReads: after.mount.KernelReads - before.mount.KernelReads,
+		ClientHits:  after.mount.ClientHits - before.mount.ClientHits,
+		Requests:    map[string]int64{},
 	}
 	for kind, n := range after.mount.Requests {
 		t.Requests[kind] = n - before.mount.Requests[kind]
@@ -65,6 +69,8 @@ func total(turns []tally) tally {
 		sum.DaemonCPU += t.DaemonCPU
 		sum.PeakBytes = max(sum.PeakBytes, t.PeakBytes)
 		sum.Hits += t.Hits
+		sum.Misses += t.Misses
+		sum.KernelReads += t.KernelReads
 		sum.ClientHits += t.ClientHits
 		for kind, n := range t.Requests {
 			sum.Requests[kind] += n

@@ -15,9 +15,7 @@ type Health struct {
 	Readers []Reader
 	// Namespaces are the daemon's, as /proc/PID/ns names them.
 	PIDNamespace, NetNamespace string
-	// DatabasePageSize is 0 if no database is recognised.
-	DatabasePageSize int
-	VolumeInMemory   bool // the files lie on a tmpfs or a ramfs
+	VolumeInMemory             bool // the files lie on a tmpfs or a ramfs
 	// MemoryWarning says why the cache is too large for the daemon's memory.
 	MemoryWarning string
 }
