@@ -11,11 +11,12 @@ import (
 
 // handle is one open of a regular file or a directory.
 type handle struct {
-	node   *node
-	flags  uint32 // of open(2)
-	opener backing.User
-	dir    int  // a descriptor of the backing directory, or -1
-	closed bool // its release has arrived
+	node     *node
+	flags    uint32 // of open(2)
+	opener   backing.User
+	dir      int  // a descriptor of the backing directory, or -1
+	buffered bool // it goes through the kernel's cache
+	closed   bool // its release has arrived
 }
 
 func (h handle) writes() bool { return h.flags&unix.O_ACCMODE != unix.O_RDONLY }
@@ -40,7 +41,7 @@ func (t *handleTable) add(request uint64, h handle) (id uint64) {
 	t.issued++
 	t.byID[t.issued] = h
 	wal.Put(&t.batch, kindHandleCount, 0, t.issued)
-	wal.Put(&t.batch, kindHandle, t.issued, handleRecord{Node: h.node.id, Request: request, Flags: h.flags, Opener: h.opener})
+	wal.Put(&t.batch, kindHandle, t.issued, handleRecord{Node: h.node.id, Request: request, Flags: h.flags, Opener: h.opener, Buffered: h.buffered})
 	t.log.Commit(&t.batch)
 	return t.issued
 }

@@ -61,9 +61,12 @@ func (o *fileOps) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse
 		r.BeforeWait()
 		err = o.files.retryWhenFull(func() error { return f.cached.Write(r, data, off) })
 	}
-	// The kernel drops its copy before it sends a write, so a mapping may have
+	// Of a buffered write, the kernel has the new bytes, and may hold their page's lock.
+	// It also follows a synchronous one with FSYNC, which it does not for a direct write.
+	direct := in.WriteFlags&fuse.WRITE_LOCKOWNER != 0 || !f.kernel.Buffered()
+	// The kernel drops its copy before it sends a direct write, so a mapping may have
 	// fetched the old bytes again since.
-	if f.kernel.HasPages() {
+	if direct && f.kernel.HasPages() {
 		r.BeforeWait()
 		o.conn.InvalidatePages(in.NodeId, off, n)
 	}
@@ -71,8 +74,8 @@ func (o *fileOps) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse
 		return status(err)
 	}
 	o.files.record(f, in.Pid, in.Offset, len(data), true)
-	// No FSYNC follows a synchronous write. O_SYNC includes the bit of O_DSYNC.
-	if in.Flags&unix.O_DSYNC != 0 {
+	// O_SYNC includes the bit of O_DSYNC.
+	if direct && in.Flags&unix.O_DSYNC != 0 {
 		err = f.cached.SyncRange(off, n, in.Flags&unix.O_SYNC != unix.O_SYNC)
 	}
 	return status(err)

@@ -13,13 +13,14 @@ import (
 
 // fileOps opens, reads, writes and syncs regular files. All handles of one share its store.
 type fileOps struct {
-	conn    *connection
-	nodes   *nodeTable
-	tree    *tree
-	handles *handleTable
-	files   *fileCache
-	clients *clients.Server
-	latency latency.Operations
+	conn     *connection
+	nodes    *nodeTable
+	tree     *tree
+	handles  *handleTable
+	files    *fileCache
+	clients  *clients.Server
+	latency  latency.Operations
+	mappable mappable
 }
 
 func (o *fileOps) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
@@ -46,10 +47,10 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 	}
 	// The kernel serves all of a file's handles in the same way.
 	if f.handles == 0 {
-		f.kernel.Reset()
 		f.writtenByClients.Store(false)
 		f.wasEmpty = f.cached.Size() == 0
 		err = o.files.startPassthrough(f, opener)
+		f.kernel.Reset(err == nil && o.needsBuffering(f))
 	}
 	if changed && f.passthrough.Load() == 0 && n.shownSize.Load() != f.cached.Size() {
 		o.conn.InvalidatePages(n.id, 0, math.MaxInt64)
@@ -60,6 +61,9 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 		}
 	}
 	if err != nil {
+		if f.handles == 0 {
+			f.kernel.LastHandleClosed()
+		}
 		f.users--
 		o.files.closeIfUnusedLocked(f)
 		return err
@@ -68,17 +72,22 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 		f.store.NoteWriter(opener)
 		f.kernel.NoteWriter(opener.Thread)
 	}
-	h := handle{node: n, flags: flags, opener: opener, dir: -1}
+	h := handle{node: n, flags: flags, opener: opener, dir: -1, buffered: f.kernel.Buffered()}
 	if out.Fh = o.handles.add(in.Unique, h); h.writes() {
 		f.writers.Add(1)
 	}
-	out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
-	if out.BackingID = f.passthrough.Load(); out.BackingID != 0 {
-		if write { // a mapping may now outdate them at any moment
-			o.conn.InvalidateAttributes(n.id)
-		}
+	switch out.BackingID = f.passthrough.Load(); {
+	case out.BackingID != 0:
 		out.OpenFlags = fuse.FOPEN_PASSTHROUGH
-	} else if f.handles > 1 && !changed { // another handle may be mapped
+	case h.buffered:
+		out.OpenFlags = 0
+	default:
+		out.OpenFlags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
+	}
+	if write && out.OpenFlags&fuse.FOPEN_DIRECT_IO == 0 { // a mapping may now outdate them at any moment
+		o.conn.InvalidateAttributes(n.id)
+	}
+	if out.BackingID == 0 && f.handles > 1 && !changed { // another handle may be mapped
 		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
 	}
 	// Only FLUSH reaches the daemon before close returns, however that was called, and

@@ -44,10 +44,11 @@ type nodeRecord struct {
 }
 
 type handleRecord struct {
-	Node    uint64
-	Request uint64 // that made it
-	Flags   uint32
-	Opener  backing.User
+	Node     uint64
+	Request  uint64 // that made it
+	Flags    uint32
+	Opener   backing.User
+	Buffered bool
 }
 
 // moveRecord is a rename or a removal that may or may not have happened.

@@ -149,7 +149,7 @@ func (r *resumption) loadHandles() error {
 	t := r.handles
 	t.issued = find[uint64](r.inherited, kindHandleCount, 0)
 	return each(r.inherited, kindHandle, func(id uint64, record handleRecord, _ []string) error {
-		h := handle{node: r.nodes.get(record.Node), flags: record.Flags, opener: record.Opener, dir: -1}
+		h := handle{node: r.nodes.get(record.Node), flags: record.Flags, opener: record.Opener, dir: -1, buffered: record.Buffered}
 		if h.node == nil || id > t.issued || !h.node.hasFile && h.node.identity.Type != unix.S_IFDIR {
 			return damaged("handle %d has no file", id)
 		}
@@ -280,7 +280,7 @@ func (r *resumption) openFile(n *node, mayBeDirty bool) (err error) {
 		}
 	}
 	if f.handles > 0 {
-		f.kernel.Resume(find[bool](r.inherited, kindKernelPages, n.id), threads)
+		f.kernel.Resume(find[bool](r.inherited, kindKernelPages, n.id), handles[0].buffered, threads)
 	}
 	_, err = r.files.resetIfChanged(f)
 	return err

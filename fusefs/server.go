@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -74,6 +75,7 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 	if err := s.build(dir, o); err != nil {
 		return nil, markDamage(err)
 	}
+	s.fs.mappable.all = slices.Contains(o.MountOptions, "mmap_all")
 	cancelRescue := crash.OnPanic(s.rescue)
 	if err := s.connect(dir, o.MountOptions); err != nil {
 		cancelRescue()
@@ -182,14 +184,8 @@ func (s *Server) start() error {
 		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_HANDLE_KILLPRIV_V2 |
 			fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_ASYNC_DIO,
 	})
-	if err != nil {
-		return err
-	}
-	if offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP == 0 && s.store.Origin() == fdstore.NewMount {
-		fs.log.Warn("shared mmap needs Linux 6.6 and fails here with ENODEV, and with it LMDB and SQLite's WAL mode; " +
-			"upgrade the kernel, or use SQLite with locking_mode=EXCLUSIVE or a rollback journal")
-	}
-	return nil
+	fs.mappable.anyHandle.Store(offered&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0)
+	return err
 }
 
 // Unmount flushes and detaches the mount; Wait then returns. If files cannot be

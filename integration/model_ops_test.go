@@ -90,6 +90,16 @@ func (s *worldSlot) mapped(off, n, length int64) ([]byte, error) {
 	return s.mapping[min(off, end):min(off+n, end)], nil
 }
 
+// cannotBeMapped is true of most files before Linux 6.6.
+func (s *worldSlot) cannotBeMapped() bool {
+	if s.mapping != nil || rig.KernelAtLeast(6, 6) {
+		return false
+	}
+	memory, err := unix.Mmap(s.fd, 0, 4096, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	_ = unix.Munmap(memory) // fails if there is none
+	return errors.Is(err, unix.ENODEV)
+}
+
 // operands are drawn once, and used in both worlds.
 type operands struct {
 	name, other string
@@ -100,7 +110,8 @@ type operands struct {
 	seed        uint64
 }
 
-var modelNames = []string{"a", "a", "a", "b", "b", "c", "c", "dir", "dir/a", "dir/b"}
+// A file that is first opened as c.mdb gets handles that go through the kernel's cache.
+var modelNames = []string{"a", "a", "a", "b", "b", "c.mdb", "c.mdb", "dir", "dir/a", "dir/b"}
 
 func drawOperands(rng *rand.Rand, limit int64) operands {
 	near := func(limit int64) int64 {

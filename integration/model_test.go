@@ -84,6 +84,9 @@ func (r *modelRun) compare(op *modelOp, o operands) (err error) {
 			err = fmt.Errorf("%s: %v", op.name, fault)
 		}
 	}()
+	if strings.HasSuffix(op.name, "mapping") && r.mount.slots[o.slot].cannotBeMapped() {
+		return nil
+	}
 	want, wantErr := op.run(r.plain, &r.plain.slots[o.slot], o)
 	got, gotErr := op.run(r.mount, &r.mount.slots[o.slot], o)
 	var wantErrno, gotErrno unix.Errno

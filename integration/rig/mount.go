@@ -97,9 +97,11 @@ type lasting struct{ T }
 func (lasting) Cleanup(func()) {}
 
 // Start starts the daemon again after Unmount or Kill, with the present Flags.
+// Those in DBCACHEFS_MOUNT_FLAGS come before them.
 func (m *Mount) Start() {
 	m.t.Helper()
-	args := append(append([]string{"mount"}, m.Flags...), m.Backing)
+	args := append(append([]string{"mount"}, strings.Fields(os.Getenv("DBCACHEFS_MOUNT_FLAGS"))...), m.Flags...)
+	args = append(args, m.Backing)
 	if !m.InPlace {
 		args = append(args, m.Point)
 	}

@@ -43,6 +43,7 @@ type Config struct {
 type File struct {
 	Config
 	hasPages atomic.Bool
+	buffered atomic.Bool // written under mu
 
 	mu        sync.Mutex
 	reading   int         // the kernel's reads that are being answered
@@ -59,9 +60,13 @@ type File struct {
 // HasPages reports whether the kernel may have pages of the file.
 func (k *File) HasPages() bool { return k.hasPages.Load() }
 
+// Buffered reports whether the file's handles read and write through the kernel's
+// cache. The kernel then has pages all the time, and keeps them in step itself.
+func (k *File) Buffered() bool { return k.buffered.Load() }
+
 // publishLocked is the only place that changes k.hasPages. It reports a change.
 func (k *File) publishLocked() bool {
-	has := k.reading > 0 || len(k.spans) > 0 || k.anywhere
+	has := k.reading > 0 || len(k.spans) > 0 || k.anywhere || k.Buffered()
 	if k.hasPages.Load() == has {
 		return false
 	}
@@ -82,7 +87,7 @@ func (k *File) BeginRead(thread uint32) {
 	k.mu.Lock()
 	k.reading++
 	k.readers = withThread(k.readers, thread)
-	first := k.publishLocked()
+	first := k.publishLocked() || k.Buffered() && k.mapping == unmapped && !k.lookedAt.IsZero()
 	if first {
 		k.lookedAt = time.Time{}
 	}
@@ -109,18 +114,20 @@ func (k *File) EndRead(span hint.Span) {
 }
 
 // Reset is for a file's first handle, on which the kernel drops its pages.
-func (k *File) Reset() {
+func (k *File) Reset(buffered bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	k.buffered.Store(buffered)
 	k.spans, k.anywhere, k.readers, k.suspects, k.mapping = nil, false, nil, nil, unmapped
 	k.publishLocked()
 }
 
 // Resume takes over a file that is open. The kernel's pages may be anywhere, and the
 // threads that opened it are the likeliest to map it.
-func (k *File) Resume(hasPages bool, openers []uint32) {
+func (k *File) Resume(hasPages, buffered bool, openers []uint32) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	k.buffered.Store(buffered)
 	for _, thread := range openers {
 		k.suspects = withThread(k.suspects, thread)
 	}
@@ -142,6 +149,9 @@ func (k *File) LastHandleClosed() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.readers, k.suspects, k.mapping = nil, nil, unmapped
+	if k.buffered.Swap(false) {
+		k.anywhere = true
+	}
 	if k.hasPages.Load() {
 		k.reviewLaterLocked()
 	}
@@ -169,7 +179,7 @@ func (k *File) review() {
 	}
 	k.mu.Unlock()
 	found := k.findMapper(threads).mapping
-	if found == unmapped {
+	if found == unmapped && !k.Buffered() {
 		k.dropPages(false)
 	}
 	k.mu.Lock()
@@ -178,7 +188,7 @@ func (k *File) review() {
 		k.spans, k.anywhere = nil, true
 	}
 	// The last handle may have been closed meanwhile.
-	if k.scheduled = false; len(k.readers) > 0 || k.mapping == unmapped && k.hasPages.Load() {
+	if k.scheduled = false; len(k.readers) > 0 || k.mapping == unmapped && k.hasPages.Load() && !k.Buffered() {
 		k.reviewLaterLocked()
 	}
 }

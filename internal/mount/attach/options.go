@@ -32,7 +32,7 @@ var flagOptions = map[string]flagChange{
 // stock_loop once chose another request loop.
 var inertOptions = []string{
 	"", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group",
-	"async", "nodiratime", "lazytime", "comment", "default_permissions", "stock_loop",
+	"async", "nodiratime", "lazytime", "comment", "default_permissions", "mmap_all", "stock_loop",
 }
 
 // settings are the mount options as the kernel needs them.
@@ -58,7 +58,7 @@ func (s *settings) apply(options []string) error {
 			s.allowOther = true
 		case slices.Contains(inertOptions, name), strings.HasPrefix(strings.ToLower(name), "x-"):
 		default:
-			return fmt.Errorf("unknown mount option %q; use ro, allow_other, nosuid, nodev, noexec, noatime, "+
+			return fmt.Errorf("unknown mount option %q; use ro, allow_other, nosuid, nodev, noexec, noatime, mmap_all, "+
 				"or a flag such as cache_size=1G", option)
 		}
 	}
