@@ -25,6 +25,7 @@ type file struct {
 
 	lastPath          atomic.Pointer[string] // as of the last open, for when no name is left
 	lacksCapabilities atomic.Bool
+	withKeeper        atomic.Bool  // the keeper has a descriptor
 	writtenByClients  atomic.Bool  // one of them may write to the volume itself
 	passthrough       atomic.Int32 // the id by which the kernel serves all handles, handlesClosed, or 0
 

@@ -39,6 +39,7 @@ type fileCache struct {
 	records    *records
 
 	volumeLatency latency.Operations
+	recentOpens   recentOpens
 	sweepAt       atomic.Int64 // the number of files at which to look for empty ones
 
 	warnBuffered, warnPassthrough sync.Once
@@ -65,12 +66,14 @@ func (c *fileCache) close(unflushed bool) error {
 func (c *fileCache) suspend() error {
 	c.hints.Stop()
 	c.background.stop()
-	if c.pool.Stats().DiskCache.State != report.DiskOff {
-		for _, f := range c.nodes.allFiles() {
-			// A later write-back would not reach the disk, and might not move the file's times.
-			if f.cached.Flush() == nil {
-				f.suspendOnDisk()
-			}
+	hasDisk := c.pool.Stats().DiskCache.State != report.DiskOff
+	for _, f := range c.nodes.allFiles() {
+		if f.isOpen() {
+			c.keep(f)
+		}
+		// A later write-back would not reach the disk, and might not move the file's times.
+		if hasDisk && f.cached.Flush() == nil {
+			f.suspendOnDisk()
 		}
 	}
 	return c.closeTrace()
@@ -178,21 +181,13 @@ func (c *fileCache) add(f *file, size int64) error {
 	return err
 }
 
-// openStore also has the keeper hold the file, which could lose its name behind the mount.
 func (c *fileCache) openStore(f *file, fd int, write bool) error {
 	wasOpen := f.isOpen()
 	err := f.store.Open(fd, write)
-	if err == nil && !wasOpen {
-		c.records.keep(openPrefix, f.node.id, fd)
+	if err == nil && !wasOpen && c.records.keeper != nil {
+		c.keepSoon(f)
 	}
 	return err
-}
-
-func (c *fileCache) abandonStore(f *file) {
-	if f.isOpen() {
-		c.records.keeper.Drop(keeperName(openPrefix, f.node.id))
-	}
-	f.store.Abandon()
 }
 
 func (c *fileCache) openFirst(n *node, fd int, write bool) (*file, error) {
@@ -208,7 +203,7 @@ func (c *fileCache) openFirst(n *node, fd int, write bool) (*file, error) {
 		err = c.add(f, size)
 	}
 	if err != nil {
-		c.abandonStore(f)
+		f.store.Abandon()
 		return nil, err
 	}
 	if !f.store.Direct() {
@@ -305,11 +300,7 @@ func (c *fileCache) closeStore(f *file) error {
 		_ = f.sync() // fails too, which makes the pages dirty again
 		return err
 	}
-	if name := keeperName(openPrefix, f.node.id); f.passthrough.Load() != 0 {
-		c.records.keeper.DropNow(name) // or the file would seem to be in use
-	} else {
-		c.records.keeper.Drop(name)
-	}
+	c.unkeep(f)
 	return nil
 }
 
@@ -334,7 +325,8 @@ func (c *fileCache) drop(f *file, deleted bool) {
 	}
 	f.stopTimer()
 	f.cached.Remove(deleted)
-	c.abandonStore(f)
+	c.unkeep(f)
+	f.store.Abandon()
 	c.nodes.detach(f)
 }
 

@@ -236,8 +236,8 @@ func (r *resumption) openFiles() error {
 // openFile opens the store only if the file has handles, or may have dirty pages.
 func (r *resumption) openFile(n *node, mayBeDirty bool) (err error) {
 	handles := r.handlesOf[n]
-	fd, wasOpen := r.records.keeper.Take(keeperName(openPrefix, n.id))
-	if !wasOpen && (len(handles) > 0 || mayBeDirty) {
+	fd, kept := r.records.keeper.Take(keeperName(openPrefix, n.id))
+	if !kept && (len(handles) > 0 || mayBeDirty) {
 		if fd, err = r.tree.locate(n); err != nil && len(handles) > 0 {
 			return err
 		}
@@ -245,6 +245,7 @@ func (r *resumption) openFile(n *node, mayBeDirty bool) (err error) {
 	f, times := r.files.newFile(n), find[backing.Times](r.inherited, kindTimes, n.id)
 	f.store.Resume(times, fd)
 	f.diskID = n.diskID
+	f.withKeeper.Store(kept)
 	f.timesShown.Store(true)
 	size := times.StoredSize
 	if fd >= 0 {
@@ -272,6 +273,7 @@ func (r *resumption) openFile(n *node, mayBeDirty bool) (err error) {
 		}
 		return nil
 	}
+	r.files.keep(f)
 	var threads []uint32
 	for _, h := range handles {
 		if threads = append(threads, h.opener.Thread); h.writes() {
