@@ -10,22 +10,6 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
-// This file takes in the calls that clients have served themselves.
-
-// ClientCall is one such call. Nothing in it is trusted but File, and that the
-// range neither overflows nor exceeds [shared.MaxRead] unless it is a write.
-type ClientCall struct {
-	File           *File
-	Offset, Length int64
-	Stream         uint32
-	Kind           uint16        // CallHit, CallMiss and so on
-	Took           time.Duration // at the store
-	// Pages are the whole pages that a miss has read, or nil if they are of no use.
-	// They are taken only if Stamp shows that they are still current.
-	Pages []byte
-	Stamp uint64
-}
-
 // While nothing has been evicted for calmAfter, hits decide nothing, and a client
 // can make them faster than replacement can follow. It then sees only calmRate pages
 // a second, after a burst that is enough to learn a new pattern. Misses, and hits
@@ -35,19 +19,19 @@ const (
 	calmRate, calmBurst = 4 << 10, 32 << 10
 )
 
-// absorber is guarded by Pool.mu.
+// absorber takes in the calls that clients have served themselves. It never waits.
 type absorber struct {
-	request    Request
+	*loader
 	evictions  int64 // when last looked at
 	evictedAt  time.Time
 	refilledAt time.Time
 	budget     int64 // pages
 }
 
-func (a *absorber) refill(evictions int64) {
+func (a *absorber) refill() {
 	now := time.Now()
-	if evictions != a.evictions {
-		a.evictions, a.evictedAt = evictions, now
+	if a.totals.Evictions != a.evictions {
+		a.evictions, a.evictedAt = a.totals.Evictions, now
 	}
 	if now.Sub(a.evictedAt) < calmAfter || a.refilledAt.IsZero() {
 		a.budget, a.refilledAt = calmBurst, now
@@ -57,107 +41,112 @@ func (a *absorber) refill(evictions int64) {
 	}
 }
 
-// Absorb counts the calls, shows them to replacement and keeps the pages that they
-// bring. It never waits. unlisted is the pages of further hits, in unknown files.
-func (p *Pool) Absorb(calls []ClientCall, unlisted int64) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.counters.Hits += unlisted
-	p.counters.ClientHits += unlisted
-	if p.absorber.refill(p.counters.Evictions); p.absorber.budget > 0 {
-		// Lookups in a row overlap their waits for memory, which the work below cannot.
-		for i := range calls {
-			p.table.Find(calls[i].File.index, calls[i].Offset>>p.pageShift)
-		}
-	}
-	for i := range calls {
-		c := &calls[i]
-		if f := c.File; !f.removedLocked() {
-			f.absorbLocked(c)
-		}
-	}
-}
-
-func (f *File) absorbLocked(c *ClientCall) {
-	p := f.pool
+// absorb may drop the mutex, to copy pages.
+func (a *absorber) absorb(n *inode, r *Request, c *ClientCall) {
 	span := hint.Span{Start: c.Offset, End: c.Offset + c.Length}
-	first, end := p.pagesOf(span.Start, span.End)
+	first, end := a.pagesOf(span)
+	s := &n.clients
+	// A record may come late, when the file has become a log since or has stopped being one.
 	switch c.Kind {
 	case shared.KindHit:
-		f.noteClientReadLocked()
-		f.countLocked(func(n *report.Counters) {
-			n.Hits += end - first
-			n.ClientHits += end - first
+		n.count(func(t *report.Counters) {
+			t.Hits += end - first
+			t.ClientHits += end - first
 		})
-		if p.absorber.budget > 0 || f.readingAhead > 0 {
-			p.absorber.budget = max(0, p.absorber.budget-(end-first))
-			f.readingAhead = max(0, f.readingAhead-(end-first))
-			f.absorbReadLocked(c, span, false)
+		if a.budget > 0 || s.readingAhead > 0 {
+			a.budget, s.readingAhead = max(0, a.budget-(end-first)), max(0, s.readingAhead-(end-first))
+			a.read(n, r, span, nil)
+		} else if !s.log.direct {
+			n.noteRead()
 		}
 	case shared.KindMiss, shared.KindDisk:
-		f.noteClientReadLocked()
-		f.countLocked(func(n *report.Counters) { n.Misses += end - first })
+		n.count(func(t *report.Counters) { t.Misses += end - first })
 		if c.Kind == shared.KindMiss {
-			f.countStoreReadLocked(1, min(p.offsetOf(end), max(f.size, span.End))-p.offsetOf(first), int(end-first), c.Took)
-		} else if f.disk != nil {
+			a.countStoreRead(n, 1, min(a.offsetOf(end), max(n.size, span.End))-a.offsetOf(first), c.Took)
+		} else if n.disk != nil {
 			for page := first; page < end; page++ {
-				f.disk.NoteHit(page, disk.Random, f.priorityOfLocked(page))
+				n.disk.NoteHit(page, disk.Random, n.hints.forPage(a.spanOf(page), 0).Priority)
 			}
 		}
-		f.absorbReadLocked(c, span, int64(len(c.Pages)) == p.offsetOf(end-first) && f.stillCurrentLocked(c.Stamp, first, end))
+		if int64(len(c.Pages)) == a.offsetOf(end-first) && a.stillCurrent(n, c.Stamp, first, end) {
+			a.read(n, r, span, c.Pages)
+		} else {
+			a.read(n, r, span, nil)
+		}
 	case shared.KindWasted:
-		f.countStoreReadLocked(1, p.offsetOf(end-first), int(end-first), c.Took)
+		a.countStoreRead(n, 1, a.offsetOf(end-first), c.Took)
+	case shared.KindWillNeed:
+		if n.closers == 0 && !s.log.direct && n.hints.Mode == hint.On {
+			a.prefetch(n, first, end, false, disk.Wanted)
+		}
 	case shared.KindWrite:
-		f.countLocked(func(n *report.Counters) {
-			n.BackingWrites++
-			n.BackingWriteBytes += c.Length
+		n.count(func(t *report.Counters) {
+			t.BackingWrites++
+			t.BackingWriteBytes += c.Length
 		})
-		f.noteClientWriteLocked()
+		if s.log.direct {
+			if s.log.writes++; s.log.writes > maxClientWrites {
+				n.endLog()
+			}
+		}
 	case shared.KindSync:
-		f.noteClientSyncLocked()
+		if s.log.direct {
+			s.log.noteCommit()
+		}
 	}
 }
 
-// stillCurrentLocked reports whether pages that a client has read from the store may be kept.
-func (f *File) stillCurrentLocked(stamp uint64, first, end int64) bool {
-	if f.published == nil {
+// stillCurrent reports whether pages that a client has read from the store may be kept.
+func (a *absorber) stillCurrent(n *inode, stamp uint64, first, end int64) bool {
+	if n.clients.published == nil {
 		return false
 	}
-	state := f.published.State.Load()
-	return state&(shared.StateMisses|shared.StateDisk) != 0 && stamp == f.pool.table.Stamp(state, f.index, first, end)
+	state := n.clients.published.State.Load()
+	return state&(shared.StateMisses|shared.StateDisk) != 0 && stamp == a.table.Stamp(state, n.index, first, end)
 }
 
-// absorbReadLocked does for replacement what readLocked would have done.
-func (f *File) absorbReadLocked(c *ClientCall, span hint.Span, keepPages bool) {
-	p, r := f.pool, &f.pool.absorber.request
-	if f.closers > 0 || f.log.direct || span.End > f.size {
+// read does for replacement what loader.read would have done, and keeps the pages that
+// the client has brought.
+func (a *absorber) read(n *inode, r *Request, span hint.Span, brought []byte) {
+	if n.clients.log.direct {
 		return
 	}
-	r.Stream = c.Stream
-	unmanaged := f.beginLocked(r, span, false)
-	first, end := p.pagesOf(span.Start, span.End)
+	if n.noteRead(); n.closers > 0 || span.End > n.size {
+		return
+	}
+	a.begin(n, r, span, false)
+	first, end := a.pagesOf(span)
+	r.vector = r.vector[:0]
 	for page := first; page < end; page++ {
-		slot := p.table.Find(f.index, page)
-		if slot == 0 && keepPages && !unmanaged && p.makeRoomLocked(f, false) {
-			slot = f.newPageLocked(page)
-			frame := p.arena.Bytes(p.table.At(slot).Frame)
-			clear(frame[copy(frame, c.Pages[p.offsetOf(page-first):min(p.offsetOf(end), f.size)-p.offsetOf(first)]):])
-		} else if !p.table.At(slot).Is(pagetable.Managed) {
-			continue
+		slot := a.table.Find(n.index, page)
+		if e := a.table.At(slot); e.Is(pagetable.Managed) {
+			if e.Is(pagetable.Prefetched) {
+				n.count(func(c *report.Counters) { c.PrefetchHits++ })
+			}
+			// While the tier takes nothing, the order of its queues is not worth keeping.
+			settled := e.Flags == pagetable.Managed|pagetable.Recorded && a.tier.share == 0
+			if a.reference(n, r, slot); !settled {
+				a.settle(n, slot)
+			}
+		} else if slot == 0 && brought != nil && !r.unmanaged && a.makeRoom(n, false) {
+			slot = a.newPage(n, page)
+			a.reference(n, r, slot)
+			bytes := brought[a.offsetOf(page-first):][:min(int64(a.pageSize), n.size-a.offsetOf(page))]
+			r.missing, r.vector = append(r.missing, slot), append(r.vector, a.frames.bytes(a.table.At(slot)), bytes)
 		}
-		e := p.table.At(slot)
-		// While the tier takes nothing, the order of its queues is not worth keeping.
-		settled := e.Flags == pagetable.Managed && p.tier.share == 0
-		f.countPrefetchHitLocked(e)
-		if f.referenceLocked(r, slot, unmanaged); !settled {
-			f.settleLocked(slot)
-		}
 	}
-	if keepPages {
-		f.learnLevelsLocked(first, end)
+	a.readAhead(n, r)
+	if len(r.missing) > 0 {
+		n.inside++
+		a.mu.without(func() {
+			for pair := r.vector; len(pair) > 0; pair = pair[2:] {
+				clear(pair[0][copy(pair[0], pair[1]):])
+			}
+		})
+		a.finish(n, r.missing, nil)
+		a.unfix(n, r.missing)
+		r.missing = r.missing[:0]
+		n.leave()
 	}
-	if r.access.AheadCount > 0 {
-		f.prefetchLocked(r.access.AheadFirst, r.access.AheadCount, unmanaged, r.load.disk.Use)
-	}
-	p.checkFileLocked(f)
+	a.check(n)
 }

@@ -14,163 +14,108 @@ const (
 	sizingInterval = 100 * time.Millisecond
 )
 
-// compressor is the background work that moves cold pages into the compressed tier.
-// It is guarded by Pool.mu.
+// compressor is the background work that moves cold pages into the compressed tier,
+// and decides how many frames that may take.
 type compressor struct {
-	pool  *Pool
-	wake  chan struct{} // nil if compression is off
-	awake bool
-	// evictions counts victims that the compressor has not made up for. It lets the
-	// compressor catch up after a burst in which requests outran it.
-	evictions    int
-	sizedAt      time.Time // when the tier's size was last reconsidered
-	sinceSizing  int       // frames taken since then
+	*buffers
+	sizedAt      time.Time
+	restoredFor  int64 // page reads until which a share from Pool.RestoreTier holds
 	compressions int64
+
+	// The batch, whose memory is reused.
+	slots, frameOf []int32
+	pages          [batchPages]tier.Page
+	processors     tier.Processors
 }
 
-func (k *compressor) start() {
-	p := k.pool
-	if !p.tier.enabled {
-		return
+// run drops the mutex during each batch.
+func (k *compressor) run() time.Duration {
+	for ct := &k.tier; ct.called; ct.called = ct.wantsPages() {
+		k.compressBatch()
 	}
-	k.wake = make(chan struct{}, 1)
-	p.background.Go(func() {
-		var batch compressionBatch
-		for {
-			select {
-			case <-p.stop:
-				return
-			case <-k.wake:
-				for k.compressBatch(&batch) {
-				}
-			}
-		}
-	})
+	k.tier.backlog = 0
+	return 0
 }
 
-// considerLocked is called for each frame that a page takes.
-func (k *compressor) considerLocked() {
-	p := k.pool
-	if k.wake == nil || k.awake {
-		return
-	}
-	// While the tier is off, a batch now and then keeps the measurements fresh.
-	const probeEvery = 2048
-	k.sinceSizing++
-	short := p.freeFramesLocked() < k.headroomLocked()/2
-	if short && (k.sinceSizing >= min(probeEvery, p.frames/4) || k.wantedLocked()) {
-		k.awake = true
-		k.wake <- struct{}{}
-	}
-}
-
-// headroomLocked is how many frames the compressor keeps free, so that a miss finds
-// one instead of evicting.
-func (k *compressor) headroomLocked() int { return max(4, min(k.pool.frames/64, 512)) }
-
-func (k *compressor) wantedLocked() bool {
-	p := k.pool
-	return p.tier.sizeLocked() < p.tier.targetLocked() && p.queues[plainQueue].Len > 0 &&
-		int(p.counters.ResidentPages) < tier.MaxGain*p.frames &&
-		(p.freeFramesLocked() < k.headroomLocked() || k.evictions > 0)
-}
-
-// compressionBatch is one batch, with memory that is reused.
-type compressionBatch struct {
-	slots      []int32
-	pages      []tier.Page
-	plain      []byte
-	processors tier.Processors
-}
-
-// compressBatch compresses one batch, and reports whether more is wanted.
-func (k *compressor) compressBatch(w *compressionBatch) bool {
-	p := k.pool
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	k.evictions = min(k.evictions, p.frames/4)
-	probing := !k.wantedLocked()
-	k.pickColdPagesLocked(w, probing)
-	inUse := p.tier.store.Dictionaries()
+func (k *compressor) compressBatch() {
+	ct := &k.tier
+	ct.backlog = min(ct.backlog, k.frames.goal/4)
+	probing := !ct.wantsPages()
+	k.pick(probing)
+	pages, dictionaries := k.pages[:len(k.slots)], ct.store.Dictionaries()
 	var load tier.Load
-	_ = p.unlocked(func() error {
-		load = w.processors.Load()
-		if p.tier.codec.Pack(w.pages, inUse); probing {
-			p.tier.codec.Rehearse(w.pages)
+	k.mu.without(func() {
+		// Requests never wait for compression. One that changes or takes a frame during
+		// this copy clears the page's Compressing flag, and the copy is thrown away.
+		for i, frame := range k.frameOf {
+			pages[i].Plain = append(pages[i].Plain[:0], k.frames.arena.Bytes(frame)...)
 		}
-		return nil
+		load = k.processors.Load()
+		if ct.codec.Pack(pages, dictionaries); probing {
+			ct.codec.Rehearse(pages)
+		}
 	})
-	p.tier.sizer.ObserveLoad(load)
-	for i, slot := range w.slots {
+	ct.sizer.ObserveLoad(load)
+	for i, slot := range k.slots {
 		k.compressions++
-		p.tier.sizer.ObservePack(w.pages[i], p.config.PageSize)
-		k.finishPageLocked(slot, w.pages[i].Packed, probing)
+		ct.sizer.ObservePack(pages[i], k.pageSize)
+		k.finish(slot, pages[i].Packed, probing)
 	}
 	if probing || time.Since(k.sizedAt) >= sizingInterval {
-		k.sizedAt, k.sinceSizing = time.Now(), 0
-		p.tier.resizeLocked()
+		k.sizedAt, ct.sinceSizing = time.Now(), 0
+		k.chooseShare()
 	}
-	p.replace.SetCapacity(p.capacityLocked())
-	if k.awake = k.wantedLocked(); !k.awake {
-		k.evictions = 0
-	}
-	return k.awake
+	k.replace.SetCapacity(ct.capacity())
 }
 
-// pickColdPagesLocked copies pages, so that requests never wait for compression: a
-// write or an eviction just clears the Compressing flag.
-func (k *compressor) pickColdPagesLocked(w *compressionBatch, probing bool) {
-	p := k.pool
-	size := p.config.PageSize
-	if w.plain == nil {
-		w.plain = make([]byte, batchPages*size)
-		w.pages = make([]tier.Page, batchPages)
+func (k *compressor) chooseShare() {
+	if ct := &k.tier; ct.mode == "auto" && k.totals.Hits+k.totals.Misses >= k.restoredFor {
+		ct.share = ct.sizer.Share(ct.share, k.frames.goal, k.pageSize, k.replace.MissRatio)
 	}
-	w.slots, w.pages = w.slots[:0], w.pages[:0]
-	cold := &p.queues[plainQueue]
+}
+
+// pick takes the batch's pages off the cold queue.
+func (k *compressor) pick(probing bool) {
+	k.slots, k.frameOf = k.slots[:0], k.frameOf[:0]
 	want := batchPages
 	if probing {
 		want /= 2
 	}
-	for looked := 0; len(w.slots) < want && cold.Len > 0 && looked < 16*batchPages; looked++ {
+	for range stepPages {
+		cold := k.table.Queue(pagetable.ColdQueue)
+		if cold.Len == 0 || len(k.slots) == want {
+			return
+		}
 		slot := cold.Oldest
-		if k.evictions > 0 { // requests are ahead, and may evict the oldest before it is done
+		if k.tier.backlog > 0 { // requests are ahead, and may evict the oldest before it is done
 			slot = cold.Newest
 		}
-		e := p.table.At(slot)
-		f := p.files[e.File]
-		p.enqueueLocked(slot, noQueue)
-		if !probing && (p.replace.Passing(slot) || f.compression.Skip()) {
-			continue
+		k.table.Enqueue(slot, pagetable.NoQueue)
+		if e := k.table.At(slot); probing || !k.replace.Passing(slot) && !k.inodes[e.File].compression.Skip() {
+			e.Flags |= pagetable.Compressing
+			k.slots, k.frameOf = append(k.slots, slot), append(k.frameOf, e.Frame)
 		}
-		e.Flags |= pagetable.Compressing
-		i := len(w.slots)
-		w.slots, w.pages = append(w.slots, slot), w.pages[:i+1]
-		w.pages[i].Plain = w.plain[i*size:][:size]
-		copy(w.pages[i].Plain, p.arena.Bytes(e.Frame))
 	}
 }
 
-// finishPageLocked swaps a page's frame for its compressed form, which is empty if
-// the page did not shrink enough.
-func (k *compressor) finishPageLocked(slot int32, small []byte, probing bool) {
-	p := k.pool
-	e := p.table.At(slot)
+// finish takes a page's compressed form, which is empty if it did not shrink enough.
+func (k *compressor) finish(slot int32, small []byte, probing bool) {
+	e := k.table.At(slot)
 	if !e.Is(pagetable.Compressing) {
 		return
 	}
 	e.Flags &^= pagetable.Compressing
-	f := p.files[e.File]
-	f.compression.Note(len(small) > 0)
+	n := k.inodes[e.File]
+	n.compression.Note(len(small) > 0)
 	switch {
 	case len(small) == 0:
 		e.Flags |= pagetable.Incompressible
-		p.enqueueLocked(slot, noQueue)
-	case e.Fixes > 0 || e.Queue != noQueue: // used meanwhile
+		k.table.Enqueue(slot, pagetable.NoQueue)
+	case e.Fixes > 0 || e.Queue != pagetable.NoQueue: // used meanwhile
 	case probing:
-		p.enqueueLocked(slot, plainQueue)
+		k.table.Enqueue(slot, pagetable.ColdQueue)
 	default:
-		p.tier.putLocked(f, slot, small)
-		k.evictions = max(0, k.evictions-1)
+		k.tier.put(n, slot, small)
+		k.tier.backlog = max(0, k.tier.backlog-1)
 	}
 }

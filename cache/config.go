@@ -2,12 +2,15 @@ package cache
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"log/slog"
 	"math"
 	"math/bits"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 const (
@@ -40,6 +43,8 @@ type Config struct {
 	// Simulated makes a deterministic pool without data, for [File.Replay]. It
 	// may be as small as one frame of 512 bytes, and serves one goroutine.
 	Simulated bool
+	// Takeover adopts the frames of an earlier pool.
+	Takeover Takeover
 	// Trial is for the project's own measurements.
 	Trial replace.Trial
 	// Log receives failures that no caller sees. Nil means slog's default.
@@ -64,7 +69,7 @@ type Store interface {
 	Sync(dataOnly bool) error
 }
 
-func (c Config) resolved() (Config, error) {
+func (c Config) resolved() (_ Config, frames int, err error) {
 	c.PageSize = cmp.Or(c.PageSize, blockSize)
 	c.Policy = cmp.Or(c.Policy, "auto")
 	c.Allocator = cmp.Or(c.Allocator, "auto")
@@ -75,13 +80,13 @@ func (c Config) resolved() (Config, error) {
 		smallest, c.Compress = 512, "off"
 	}
 	if c.PageSize < smallest || c.PageSize > maxPageSize || bits.OnesCount(uint(c.PageSize)) != 1 {
-		return c, fmt.Errorf("page size %d is not a power of two from %d to %d", c.PageSize, smallest, maxPageSize)
+		return c, 0, fmt.Errorf("page size %d is not a power of two from %d to %d", c.PageSize, smallest, maxPageSize)
 	}
 	if c.Compress != "auto" && c.Compress != "on" && c.Compress != "off" {
-		return c, fmt.Errorf("unknown compression mode %q: use auto, on or off", c.Compress)
+		return c, 0, fmt.Errorf("unknown compression mode %q: use auto, on or off", c.Compress)
 	}
-	_, err := c.framesFor(c.Size)
-	return c, err
+	frames, err = c.framesFor(c.Size)
+	return c, frames, err
 }
 
 func (c Config) framesFor(size int64) (int, error) {
@@ -97,4 +102,41 @@ func (c Config) framesFor(size int64) (int, error) {
 			size, frames, c.PageSize, fewest, maxFrames)
 	}
 	return int(frames), nil
+}
+
+// diskIndexFrames is the part of Config.Size that the disk cache's index takes.
+func (c Config) diskIndexFrames() int64 {
+	if c.Disk.Size == 0 {
+		return 0
+	}
+	return c.Disk.IndexBytes(c.PageSize) / int64(c.PageSize)
+}
+
+// checkDisk leaves at least half of a cache of this size to its pages.
+func (c Config) checkDisk(cacheSize int64) error {
+	if c.Disk.Size == 0 {
+		return nil
+	}
+	if err := c.Disk.Check(c.PageSize); err != nil {
+		return err
+	}
+	if index := c.diskIndexFrames() * int64(c.PageSize); 2*index > cacheSize {
+		return fmt.Errorf("the index of a disk cache of %s takes %s, which is more than half of a cache of %s; "+
+			"enlarge the cache or its pages, or shrink the disk cache", size.Format(c.Disk.Size), size.Format(index), size.Format(cacheSize))
+	}
+	return nil
+}
+
+// openDisk fails only if the configuration is wrong. A disk that does not work
+// leaves the pool without one.
+func (c Config) openDisk() (*disk.Cache, error) {
+	if c.Disk.Size == 0 {
+		return nil, nil
+	}
+	d, err := disk.Open(c.Disk, c.PageSize, c.Log)
+	if errors.Is(err, disk.ErrUnavailable) {
+		c.Log.Warn("serving without the disk cache; mend the cause, then mount again", "reason", err)
+		return nil, nil
+	}
+	return d, err
 }

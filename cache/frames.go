@@ -1,140 +1,91 @@
 package cache
 
 import (
+	"sync"
+
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
-	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/cache/internal/recovery"
+	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
-// This file finds frames for pages and takes them back.
-
-// The pool's queues, of which a page is on at most one.
 const (
-	noQueue           pagetable.QueueID = iota
-	retainedQueue                       // retained pages
-	hotQueue                            // the clean pages that were used last, which stay plain
-	plainQueue                          // older ones, which the tier may take
-	decompressedQueue                   // pages that are both plain and compressed
-	queueCount
+	// spareBytes is memory beyond Config.Size that only unmanaged pages use. With it a
+	// dirty victim frees a frame at once, and a backup displaces nothing.
+	spareBytes = 2 << 20
+	// While the pool fills, memory is faulted in ahead of the frames being handed out.
+	// In a virtual machine a first touch can take longer than the read that needs it.
+	// The lead is never more than is in use already, so a quiet mount stays small.
+	prefaultLead = 32 << 20
 )
 
-func (p *Pool) spareFramesLocked() int {
-	return min(spareBytes/p.config.PageSize, p.frames/4)
+// frames counts the frames against the pool's size, and gives them to pages.
+type frames struct {
+	geometry
+	arena   pagetable.Arena
+	table   *pagetable.Table
+	records *recovery.Records
+	// roomMade is signalled when a frame, a fix or a dirty page is given up.
+	roomMade sync.Cond
+
+	size, goal int // they differ while the pool shrinks
+	overhead   int // frames' worth of bookkeeping for compressed pages
+	unmanaged  int // frames of pages that are not managed
+
+	// Frames below populated have memory, and none from backed on has.
+	populated, backed int
+	memoryDue         signal // for the compactor
 }
 
-// freeFramesLocked is negative for a while after the pool or its share has shrunk.
-func (p *Pool) freeFramesLocked() int {
-	return p.frames - p.tier.overheadLocked() - p.arena.InUse() + min(p.unmanagedFrames, p.spareFramesLocked())
+func (fr *frames) spare() int { return min(spareBytes>>fr.pageShift, fr.size/4) }
+
+// free is negative for a while after the pool or its share has shrunk.
+func (fr *frames) free() int {
+	return fr.size - fr.overhead - fr.arena.InUse() + min(fr.unmanaged, fr.spare())
 }
 
-// memoryLimitLocked is how many frames may be backed by memory.
-func (p *Pool) memoryLimitLocked() int {
-	return p.frames - p.tier.overheadLocked() + p.spareFramesLocked()
+// limit is how many frames may be in use.
+func (fr *frames) limit() int { return fr.size - fr.overhead + fr.spare() }
+
+func (fr *frames) perHugePage() int { return shared.HugePage >> fr.pageShift }
+
+// memoryLimit is the first frame of the huge pages that the pool does not need.
+func (fr *frames) memoryLimit() int { return fr.limit() | (fr.perHugePage() - 1) + 1 }
+
+func (fr *frames) prefaultDue() bool {
+	top := int(fr.arena.Top())
+	return min(top+min(top, prefaultLead>>fr.pageShift), fr.limit())-fr.populated >= fr.perHugePage()
 }
 
-// makeRoomLocked evicts until one more frame may be taken for a page of f. It never
-// waits, and fails if every frame is in use or dirty.
-func (p *Pool) makeRoomLocked(f *File, unmanaged bool) bool {
-	if unmanaged {
-		for p.unmanagedFrames >= p.spareFramesLocked() && p.dropRetainedLocked() {
-		}
-		if p.unmanagedFrames < p.spareFramesLocked() && p.arena.InUse() < p.memoryLimitLocked() {
-			return true
-		}
+// checkMemory calls the compactor if the pool has too much memory or too little.
+func (fr *frames) checkMemory() {
+	if fr.backed = max(fr.backed, int(fr.arena.Top())+1); fr.backed > fr.memoryLimit() || fr.prefaultDue() {
+		fr.memoryDue.call()
 	}
-	for p.freeFramesLocked() <= 0 {
-		if !p.reclaimLocked(f) {
-			return false
-		}
-	}
-	p.compressor.considerLocked()
-	return true
 }
 
-// reclaimLocked gives up one page, or one plain copy of a page. That need not free a
-// frame: the victim may be compressed or dirty. It takes the first of these:
-//
-//  1. The oldest retained page, if unmanaged pages have more than the spare frames.
-//  2. The frame of the coldest decompressed page, if there are too many of those.
-//  3. The victim of replacement, whose steps are listed at [replace.Manager.Evict].
-//  4. The oldest retained page.
-func (p *Pool) reclaimLocked(needy *File) bool {
-	if p.unmanagedFrames > p.spareFramesLocked() && p.dropRetainedLocked() || p.tier.dropDecompressedLocked(p.tier.decompressedLimitLocked()) {
-		return true
+func (fr *frames) bytes(e *pagetable.Entry) []byte { return fr.arena.Bytes(e.Frame) }
+
+// give gives a page a frame, for which room has been made.
+func (fr *frames) give(slot int32) {
+	e := fr.table.At(slot)
+	if e.Frame = fr.arena.Take(slot); !e.Is(pagetable.Managed) {
+		fr.unmanaged++
 	}
-	if needy == nil {
-		if needy = p.anyFileWithPagesLocked(); needy == nil {
-			return false
-		}
+	if e.Frame == fr.arena.Top() {
+		fr.checkMemory()
 	}
-	slot, ok := p.replace.Evict(needy.replace, p.canEvict)
-	if !ok {
-		return p.dropRetainedLocked()
-	}
-	f := p.files[p.table.At(slot).File]
-	f.countLocked(func(c *report.Counters) { c.Evictions++ })
-	p.compressor.evictions++
-	f.unmanageLocked(slot)
-	f.dropWhenIdleLocked(slot)
-	return true
 }
 
-func (p *Pool) anyFileWithPagesLocked() *File {
-	for _, f := range p.files {
-		if f != nil {
-			return f
-		}
-	}
-	return nil
-}
-
-func (p *Pool) dropRetainedLocked() bool {
-	slot := p.queues[retainedQueue].Oldest
-	if slot == 0 {
-		return false
-	}
-	p.files[p.table.At(slot).File].dropLocked(slot)
-	return true
-}
-
-// awaitRoomLocked waits until makeRoomLocked is worth another try. It fails if only pages
-// that the store refuses stand in the way.
-// It may drop the mutex meanwhile.
-func (p *Pool) awaitRoomLocked(r *Request) error {
-	if p.flusher.lastError != nil && p.flusher.stuckPagesLocked() >= p.flusher.dirtyCeilingLocked() {
-		return p.flusher.lastError
-	}
-	r.willWait()
-	p.flusher.wakeUpLocked()
-	p.roomMade.Wait()
-	return nil
-}
-
-func (p *Pool) giveFrameLocked(e *pagetable.Entry) {
-	e.Frame = p.arena.Take()
-	p.considerPrefaultLocked()
+func (fr *frames) takeBack(e *pagetable.Entry) {
 	if !e.Is(pagetable.Managed) {
-		p.unmanagedFrames++
+		fr.unmanaged--
 	}
-}
-
-func (p *Pool) takeFrameBackLocked(e *pagetable.Entry) {
-	if !e.Is(pagetable.Managed) {
-		p.unmanagedFrames--
+	if e.Is(pagetable.Recorded) {
+		fr.records.ErasePage(e.Frame)
+		e.Flags &^= pagetable.Recorded
 	}
-	p.table.Retract(e)
-	p.arena.Put(e.Frame)
+	fr.table.Retract(e)
+	fr.arena.Put(e.Frame)
 	e.Frame = 0
-	p.arena.Release(p.memoryLimitLocked())
-	p.roomMade.Broadcast()
-}
-
-// enqueueLocked makes a page the youngest of a queue, or takes it off with noQueue.
-func (p *Pool) enqueueLocked(slot int32, queue pagetable.QueueID) {
-	e := p.table.At(slot)
-	if e.Queue != noQueue {
-		p.table.Unlink(&p.queues[e.Queue], pagetable.ByAge, slot)
-	}
-	if e.Queue = queue; queue != noQueue {
-		p.table.Push(&p.queues[queue], pagetable.ByAge, slot)
-	}
+	fr.roomMade.Broadcast()
 }

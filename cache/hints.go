@@ -6,208 +6,147 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
 // hintState is what users have said about a file.
 type hintState struct {
-	hints       hint.File
-	ranges      rangeMap
-	advice      hint.Advice
-	adviceSpan  hint.Span
-	pinsClaimed int64 // pages that the pins cover, resident or not
+	hint.File
+	ranges     rangeMap // replaced, and never changed in place
+	advice     hint.Advice
+	adviceSpan hint.Span
+	pins       int64 // pages that the pins cover, resident or not
+}
+
+// forPage is what the hints ask for a page of that level, whatever the limit of pins.
+func (h *hintState) forPage(page hint.Span, level uint8) hint.Page {
+	wanted := hint.Page{Priority: h.Priority, Level: level, Pinned: h.Pin, Weight: h.Weight}
+	if len(h.ranges) > 0 {
+		h.ranges.applyTo(&wanted, page)
+	}
+	return wanted
+}
+
+func (h *hintState) adviceFor(span hint.Span, write bool) hint.Advice {
+	if write || span.End <= h.adviceSpan.Start || span.Start >= h.adviceSpan.End {
+		return hint.NoAdvice
+	}
+	return h.advice
 }
 
 func pinLimit(frames int) int64 { return int64(frames / 2) }
 
-// SetHints replaces the hints for the whole file, and applies them to resident
-// pages. If a pin would pass the limit of half the pool, the error wraps ENOSPC
-// and nothing changes.
-func (f *File) SetHints(hints Hints) error {
-	p := f.pool
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if hints == f.hints {
+// hinter brings a file's pages in line with new hints. Its methods drop the mutex now
+// and then, so each page gets the hints that hold when its turn comes.
+type hinter struct {
+	*buffers
+	n *inode
+}
+
+func (h hinter) setHints(hints hint.File) error {
+	n, old := h.n, h.n.hints.File
+	if hints == old {
 		return nil
 	}
-	pins, err := f.checkPinsLocked(hints.Pin, f.ranges)
-	if err != nil {
+	pins := h.pinsNeeded(hints.Pin, n.hints.ranges)
+	if err := h.checkPins(pins - n.hints.pins); err != nil {
 		return err
 	}
-	if hints.Policy != f.hints.Policy {
-		if err := p.replace.SetPolicy(f.replace, hints.Policy); err != nil {
+	if hints.Policy != old.Policy {
+		if err := h.replace.SetPolicy(n.replace, hints.Policy); err != nil {
 			return err
 		}
 	}
-	reprioritized := hints.Priority != f.hints.Priority
-	f.hints = hints
-	if f.publishLocked(); reprioritized {
-		f.reprioritizeOnDiskLocked(hint.Whole)
+	n.hints.File = hints
+	n.publish()
+	h.claimPins(n, pins)
+	if hints.Mode != hint.On {
+		h.evict(hint.Whole, true)
+		return nil
 	}
-	f.claimPinsLocked(pins)
-	if hints.Mode == hint.On {
-		f.rehintLocked(hint.Whole)
-	} else {
-		f.evictLocked(hint.Whole, true)
+	if h.rehint(hint.Whole); hints.Priority != old.Priority {
+		h.reprioritizeOnDisk(hint.Whole)
 	}
 	return nil
 }
 
-// Hints returns the hints for the whole file.
-func (f *File) Hints() Hints {
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	return f.hints
-}
-
-// SetRanges applies range hints in order, all or none. Past the limit of pins
-// or of ranges, the error wraps ENOSPC.
-func (f *File) SetRanges(changes []Range) error {
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	ranges := f.ranges.with(changes)
+func (h hinter) setRanges(changes []hint.Range) error {
+	n := h.n
+	ranges := n.hints.ranges.with(changes)
 	if len(ranges) > hint.MaxRanges {
 		return fmt.Errorf("a file may have %d ranges, not %d: %w", hint.MaxRanges, len(ranges), syscall.ENOSPC)
 	}
-	pins, err := f.checkPinsLocked(f.hints.Pin, ranges)
-	if err != nil {
+	pins := h.pinsNeeded(n.hints.Pin, ranges)
+	if err := h.checkPins(pins - n.hints.pins); err != nil {
 		return err
 	}
-	f.ranges = ranges
-	f.reprioritizeRangesOnDiskLocked(changes)
-	f.claimPinsLocked(pins)
-	if len(changes) > 8 { // one pass over the file is then cheaper
-		f.rehintLocked(hint.Whole)
-		return nil
+	n.hints.ranges = ranges
+	h.claimPins(n, pins)
+	const fewChanges = 8 // with more, one pass over the file is cheaper
+	reprioritized := hint.Span{Start: hint.Whole.End}
+	for _, c := range changes {
+		if len(changes) <= fewChanges {
+			h.rehint(c.Span)
+		}
+		if c.Kind == hint.SetPriority || c.Kind == hint.Clear {
+			reprioritized = hint.Span{Start: min(reprioritized.Start, c.Start), End: max(reprioritized.End, c.End)}
+		}
 	}
-	for _, change := range changes {
-		f.rehintLocked(change.Span)
+	if len(changes) > fewChanges {
+		h.rehint(hint.Whole)
 	}
+	h.reprioritizeOnDisk(reprioritized)
 	return nil
 }
 
-// Ranges returns range hints that would recreate those in force.
-func (f *File) Ranges() []Range {
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	return f.ranges.list()
-}
-
-// Advise acts on DontNeed at once, and leaves WillNeed to [File.Load]. Any other
-// advice holds for the span, and replaces the advice that the file had.
-func (f *File) Advise(advice Advice, span Span) {
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	switch advice {
-	case hint.WillNeed:
-	case hint.DontNeed:
-		f.evictLocked(span, false)
-	default:
-		f.advice, f.adviceSpan = advice, span
-		f.publishLocked()
-	}
-}
-
-func (f *File) adviceForLocked(span hint.Span, write bool) hint.Advice {
-	if write || span.End <= f.adviceSpan.Start || span.Start >= f.adviceSpan.End {
-		return hint.NoAdvice
-	}
-	return f.advice
-}
-
-func (f *File) evictLocked(span hint.Span, evenPinned bool) {
-	f.invalidateOnDiskLocked(span)
-	for slot := range f.residentLocked(span) {
-		if evenPinned || !f.pool.table.At(slot).Is(pagetable.Pinned) {
-			f.withdrawLocked(slot)
-			f.dropWhenIdleLocked(slot)
-		}
-	}
-}
-
-func (f *File) pinsNeededLocked(whole bool, ranges rangeMap) int64 {
-	_, pages := f.pool.pagesOf(0, f.size)
+func (h hinter) pinsNeeded(whole bool, ranges rangeMap) (pins int64) {
 	if whole {
-		return pages
+		return h.pagesIn(h.n.size)
 	}
-	var pinned, counted int64
+	var counted int64
 	for _, r := range ranges {
-		if first, end := f.pool.pagesOf(r.Start, min(r.End, f.size)); r.pinned && end > counted {
-			pinned += end - max(first, counted)
-			counted = end
+		if first, end := h.pagesOf(hint.Span{Start: r.Start, End: min(r.End, h.n.size)}); r.pinned && end > counted {
+			pins, counted = pins+end-max(first, counted), end
 		}
 	}
-	return pinned
+	return pins
 }
 
-func (f *File) checkPinsLocked(whole bool, ranges rangeMap) (int64, error) {
-	pins := f.pinsNeededLocked(whole, ranges)
-	return pins, f.pool.checkPinsLocked(pins - f.pinsClaimed)
-}
-
-// CheckPins returns the error, if any, that pinning so many more pages would meet.
-func (p *Pool) CheckPins(pages int64) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.checkPinsLocked(pages)
-}
-
-func (p *Pool) checkPinsLocked(more int64) error {
-	if total := p.pinsClaimed + more; more > 0 && total > pinLimit(p.frames) {
-		return fmt.Errorf("pins may take %d pages, half of the cache, and this needs at least %d: %w",
-			pinLimit(p.frames), total, syscall.ENOSPC)
+func (h hinter) checkPins(more int64) error {
+	if total, limit := h.pins+more, pinLimit(h.frames.goal); more > 0 && total > limit {
+		return fmt.Errorf("pins may take %d pages, half of the cache, and this needs at least %d: %w", limit, total, syscall.ENOSPC)
 	}
 	return nil
 }
 
-func (f *File) claimPinsLocked(pages int64) {
-	f.pool.pinsClaimed += pages - f.pinsClaimed
-	f.pinsClaimed = pages
-}
-
-// rehintLocked brings resident pages in line with the hints.
-func (f *File) rehintLocked(span hint.Span) {
-	p := f.pool
-	for slot := range f.residentLocked(span) {
-		e := p.table.At(slot)
+func (h hinter) rehint(span hint.Span) {
+	for slot, e := range h.resident(h.n, span) {
 		if !e.Is(pagetable.Managed) {
 			continue
 		}
-		p.replace.Rehint(slot, f.resolveHintLocked(e))
+		h.replace.Rehint(slot, h.resolveHint(h.n, e))
 		if e.Is(pagetable.Pinned) && e.Frame == 0 && e.Fixes == 0 {
-			f.dropLocked(slot) // pinned pages are plain: Load brings it back
+			h.drop(h.n, slot) // pinned pages are plain: File.Load brings it back
 		} else {
-			f.settleLocked(slot)
+			h.settle(h.n, slot)
 		}
 	}
 }
 
-// wantedHintLocked is what the hints ask for a page, whatever the limit of pins.
-func (f *File) wantedHintLocked(e *pagetable.Entry) hint.Page {
-	h := hint.Page{Priority: f.hints.Priority, Level: e.Level, Pinned: f.hints.Pin, Weight: f.hints.Weight}
-	if len(f.ranges) > 0 {
-		f.ranges.applyTo(&h, hint.Span{Start: f.pool.offsetOf(e.Page), End: f.pool.offsetOf(e.Page + 1)})
+func (h hinter) evict(span hint.Span, evenPinned bool) {
+	h.forgetOnDisk(h.n, span)
+	for slot, e := range h.resident(h.n, span) {
+		if evenPinned || !e.Is(pagetable.Pinned) {
+			h.withdraw(h.n, slot)
+			h.dropWhenIdle(h.n, slot)
+		}
 	}
-	return h
 }
 
-// resolveHintLocked works out a managed page's hint. A pinned file that has grown
-// past the limit gets no further pins.
-func (f *File) resolveHintLocked(e *pagetable.Entry) hint.Page {
-	p, h := f.pool, f.wantedHintLocked(e)
-	h.Pinned = h.Pinned && (e.Is(pagetable.Pinned) || p.counters.PinnedPages < pinLimit(p.frames))
-	f.setPinnedLocked(e, h.Pinned)
-	return h
-}
-
-func (f *File) setPinnedLocked(e *pagetable.Entry, pinned bool) {
-	if pinned == e.Is(pagetable.Pinned) {
-		return
+func (h hinter) reprioritizeOnDisk(span hint.Span) {
+	if d, hints := h.n.disk, h.n.hints; d != nil {
+		first, end := h.pagesOf(span)
+		h.mu.without(func() {
+			d.Reprioritize(first, end, func(page int64) uint8 { return hints.forPage(h.spanOf(page), 0).Priority })
+		})
 	}
-	change := int64(-1)
-	if pinned {
-		change = 1
-	}
-	e.Flags = (e.Flags ^ pagetable.Pinned) &^ pagetable.Compressing
-	f.countLocked(func(c *report.Counters) { c.PinnedPages += change })
 }

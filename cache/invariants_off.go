@@ -2,4 +2,4 @@
 
 package cache
 
-func (p *Pool) checkFileLocked(*File) {}
+func (b *buffers) check(*inode) {}

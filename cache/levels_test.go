@@ -68,8 +68,7 @@ func (f treeFile) drop(number int64) {
 
 func (f treeFile) levelOf(number int64) uint8 {
 	p := f.pool
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	defer p.lock().Unlock()
 	return p.table.At(p.table.Find(f.index, ((number+1)*indexPageSize-1)>>p.pageShift)).Level
 }
 

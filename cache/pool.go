@@ -1,215 +1,316 @@
 package cache
 
 import (
+	"errors"
 	"fmt"
 	"math/bits"
-	"sync"
 	"syscall"
+	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/btree"
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+	"github.com/dbcachefs/dbcachefs/cache/internal/recovery"
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
-	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+	"github.com/dbcachefs/dbcachefs/cache/internal/tier"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
-
-// spareBytes is memory beyond Config.Size that only unmanaged pages use. With it a
-// dirty victim frees a frame at once, and a backup displaces nothing.
-const spareBytes = 2 << 20
 
 // Pool caches the pages of many files. It is safe for concurrent use.
 type Pool struct {
-	config     Config
-	pageShift  uint
-	canEvict   func(slot int32) bool // bound once, so that a miss allocates nothing
-	disk       *disk.Cache           // nil if there is none
-	stop       chan struct{}
-	background crash.Group
+	config Config
+	memory *pagetable.Memory // nil if simulated
+	disk   *disk.Cache       // nil if there is none
 
-	mu sync.Mutex
-	// roomMade is signalled when a frame, a fix or a dirty page is given up.
-	roomMade sync.Cond
-	frames   int
-	memory   *pagetable.Memory // nil if simulated
-	arena    pagetable.Arena
-	table    pagetable.Table
-	queues   [queueCount]slots.List
-	replace  *replace.Manager
-	trees    *btree.Memory
-	files    []*File
-	vacant   []int32 // unused indexes of files
-	counters report.Counters
-
-	unmanagedFrames int    // frames of pages that are not managed
-	requestFixes    int    // fixes that running requests may hold
-	pinsClaimed     int64  // pages that the pin hints of all files cover
-	states          uint64 // that files have published
-
-	flusher    flusher
-	readAhead  readAhead
-	tier       compressedTier
+	buffers
+	loader     loader
+	writer     writer
+	writeback  writeback
 	compressor compressor
-	prefaulter prefaulter
 	absorber   absorber
+	heir       *heir // nil unless a takeover is under way
 }
 
-// New returns an empty pool. Close it to free its memory.
+// New returns a pool that is empty, unless it takes over from another. Close it to
+// free its memory.
 func New(config Config) (*Pool, error) {
-	config, err := config.resolved()
+	config, frames, err := config.resolved()
 	if err != nil {
 		return nil, err
 	}
-	frames := int(config.Size/int64(config.PageSize) - config.diskIndexFrames())
-	p := &Pool{
-		config:    config,
-		pageShift: uint(bits.TrailingZeros(uint(config.PageSize))),
-		stop:      make(chan struct{}),
-		frames:    frames,
-		trees:     btree.NewMemory(config.Size),
+	if config.Simulated {
+		return newSimulated(config, frames)
 	}
-	p.roomMade.L = &p.mu
-	p.flusher.pool, p.tier.pool, p.compressor.pool = p, p, p
-	p.canEvict = func(slot int32) bool { return p.table.At(slot).Fixes == 0 }
-	p.replace, err = replace.New(replace.Config{
-		Frames: frames, PageSize: config.PageSize,
-		Policy: config.Policy, Allocator: config.Allocator, Prefetch: !config.NoPrefetch, Trial: config.Trial,
+	// Shared memory cannot move, so it takes address space for all of the machine's memory, if it may.
+	var machine syscall.Sysinfo_t
+	_ = syscall.Sysinfo(&machine) // cannot fail
+	most, spare := int(min(machine.Totalram*uint64(machine.Unit)/uint64(config.PageSize), maxFrames)), spareBytes/config.PageSize
+	memory, records, err := pagetable.NewMemory(config.PageSize, max(frames, most)+spare, config.Takeover.Descriptors)
+	if errors.Is(err, syscall.ENOMEM) {
+		memory, records, err = pagetable.NewMemory(config.PageSize, frames+spare, config.Takeover.Descriptors)
+	}
+	if err != nil {
+		return nil, err
+	}
+	var p *Pool
+	if err = memory.Cover(frames + spare); err == nil {
+		p, err = assemble(config, frames, memory, records)
+	}
+	if err == nil {
+		if p.disk, err = config.openDisk(); err != nil {
+			p.replace.Close()
+		}
+	}
+	if err != nil {
+		pagetable.Detach(memory)
+		return nil, err
+	}
+	if p.disk != nil {
+		memory.DiskIndex = p.disk.Share(memory.Control)
+	}
+	started := time.Now()
+	p.loader.clock = func() time.Duration { return time.Since(started) }
+	p.treeMemory = btree.NewMemory(config.Size)
+	if len(config.Takeover.Descriptors) == 0 {
+		p.start()
+	} else if p.heir, err = newHeir(&p.buffers, memory, config.Takeover.Cold); err != nil {
+		p.Detach()
+		return nil, err
+	}
+	return p, nil
+}
+
+// assemble ties the parts of an empty pool together.
+func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Records) (p *Pool, err error) {
+	p = &Pool{config: c, memory: memory}
+	b := &p.buffers
+	b.replace, err = replace.New(replace.Config{
+		Frames: size, PageSize: c.PageSize, Policy: c.Policy, Allocator: c.Allocator, Prefetch: !c.NoPrefetch, Trial: c.Trial,
 	})
 	if err != nil {
 		return nil, err
 	}
-	if err := p.mapFrames(frames); err != nil {
-		p.Close()
-		return nil, err
+	b.geometry, b.log = geometry{c.PageSize, uint(bits.TrailingZeros(uint(c.PageSize)))}, c.Log
+	b.mu.stop = make(chan struct{})
+	b.table = pagetable.NewTable(size, memory)
+	b.canEvict = func(slot int32) bool { return b.table.At(slot).Fixes == 0 }
+	b.frames = frames{
+		geometry: b.geometry, arena: pagetable.NewArena(c.PageSize, memory), table: &b.table, records: records,
+		size: size, goal: size, memoryDue: newSignal(),
 	}
-	p.arena, p.table = pagetable.NewArena(config.PageSize, p.memory), pagetable.NewTable(frames, p.memory)
-	if err := p.openDisk(); err != nil {
-		p.Close()
-		return nil, err
+	b.dirty = dirtyFiles{table: &b.table, frames: &b.frames, files: map[*inode]struct{}{}, due: newSignal()}
+	b.tier = compressedTier{table: &b.table, frames: &b.frames, totals: &b.totals, mode: c.Compress}
+	if c.Compress != "off" {
+		b.tier.store, b.tier.due = tier.NewStore(c.PageSize, &b.frames.arena), newSignal()
 	}
-	p.shareDisk()
-	p.initReadAhead()
-	p.tier.open()
-	p.flusher.start()
-	p.compressor.start()
+	if c.Compress == "on" {
+		b.tier.share = tier.MaxShare
+	}
+	p.loader = loader{buffers: b, loadRate: rate.NewLimiter(loadRate, maxRunBytes)}
+	p.writeback = writeback{buffers: b, pace: parallelWrites}
+	p.writer = writer{&p.loader, &p.writeback, c.WriteThrough}
+	p.compressor.buffers, p.absorber.loader = b, &p.loader
+	b.frames.roomMade.L, p.loader.turn.L = &b.mu, &b.mu
 	return p, nil
 }
 
-// mapFrames makes room for the frames. Shared memory cannot move, so the first call
-// takes address space for all of the machine's memory, if it may.
-func (p *Pool) mapFrames(frames int) (err error) {
-	if p.config.Simulated {
-		return nil
-	}
-	spare := spareBytes / p.config.PageSize
-	if p.memory == nil {
-		var machine syscall.Sysinfo_t
-		_ = syscall.Sysinfo(&machine) // cannot fail
-		most := int(min(machine.Totalram*uint64(machine.Unit)>>p.pageShift, maxFrames))
-		if p.memory, err = pagetable.NewMemory(p.config.PageSize, max(frames, most)+spare); err != nil {
-			p.memory, err = pagetable.NewMemory(p.config.PageSize, frames+spare)
-		}
-	}
-	if err != nil {
-		return err
-	}
-	return p.memory.Cover(frames + spare)
+// start begins the background work.
+func (p *Pool) start() {
+	p.mu.repeat(p.dirty.due, p.writeback.run)
+	p.mu.repeat(p.frames.memoryDue, compactor{&p.buffers}.run)
+	p.mu.repeat(p.tier.due, p.compressor.run)
+}
+
+func (p *Pool) lock() *mutex {
+	p.mu.Lock()
+	return &p.mu
 }
 
 // Close frees the pool without writing anything: sync its files first. No call
 // may be running or follow.
 func (p *Pool) Close() {
-	close(p.stop)
-	p.background.Wait()
-	p.closeDisk()
-	p.replace.Close()
-	if p.memory != nil {
+	if p.stop(); p.memory != nil {
 		p.memory.Close()
 	}
+}
+
+func (p *Pool) stop() {
+	close(p.mu.stop)
+	p.mu.background.Wait()
+	if p.disk != nil {
+		p.disk.Close()
+	}
+	p.replace.Close()
+}
+
+// Add starts to cache a store of the given size. The id should be stable for the life
+// of the file: it finds the feedback gathered before a Remove, and the pages that a
+// takeover has inherited.
+func (p *Pool) Add(id uint64, store Store, size int64) *File {
+	f := &File{pool: p, inode: inode{id: id, store: store, size: size, stored: size, totals: &p.totals, records: p.frames.records}}
+	n := &f.inode
+	n.changed.L, n.hints.File, n.sync.epoch, n.source = &p.mu, hint.Default, 1, trees{&p.buffers, n}
+	if p.disk != nil {
+		n.disk = p.disk.NewFile()
+	}
+	defer p.lock().Unlock()
+	n.replace = p.replace.AddFile(id)
+	if last := len(p.vacant) - 1; last >= 0 {
+		n.index, p.vacant = p.vacant[last], p.vacant[:last]
+		p.inodes[n.index] = n
+	} else {
+		n.index, p.inodes = int32(len(p.inodes)), append(p.inodes, n)
+	}
+	if p.heir == nil || !p.heir.adopt(n) {
+		n.record = n.records.AddFile(recovery.File{ID: id, Size: size})
+	}
+	return f
 }
 
 // Resize changes the pool's size. Shrinking evicts pages and gives their memory
 // back; dirty ones follow once written. The error wraps ENOSPC if pins would
 // exceed their share of the new size.
 func (p *Pool) Resize(size int64) error {
-	frames, err := p.config.framesFor(size)
+	goal, err := p.config.framesFor(size)
 	if err != nil {
 		return err
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if pinned := max(p.pinsClaimed, p.counters.PinnedPages); frames < p.frames && pinned > pinLimit(frames) {
+	defer p.lock().Unlock()
+	fr := &p.frames
+	if pinned := max(p.pins, p.totals.PinnedPages); goal < fr.goal && pinned > pinLimit(goal) {
 		return fmt.Errorf("%d pinned pages need a cache of twice that: %w", pinned, syscall.ENOSPC)
 	}
-	if err := p.mapFrames(frames); err != nil {
-		return err
-	}
-	p.frames = frames
-	p.tier.resizeLocked()
-	p.trimPrefaultLocked()
-	p.roomMade.Broadcast()
-	for step := 1; p.arena.Release(p.memoryLimitLocked()) || p.freeFramesLocked() < 0 && p.reclaimLocked(nil); step++ {
-		if step%256 == 0 { // let requests through
-			p.mu.Unlock()
-			p.mu.Lock()
+	if p.memory != nil {
+		if err := p.memory.Cover(goal + spareBytes>>p.pageShift); err != nil {
+			return err
 		}
+	}
+	fr.goal = goal
+	p.compressor.chooseShare()
+	p.replace.SetCapacity(p.tier.capacity())
+	// The size falls a step at a time, or the next miss would have to evict all the excess.
+	for steps := 0; fr.size != fr.goal; p.mu.yield() {
+		fr.size = max(fr.goal, fr.size-max(0, fr.free())-stepPages)
+		for fr.free() < 0 && p.reclaim(nil) {
+			p.mu.step(&steps)
+		}
+	}
+	fr.roomMade.Broadcast()
+	p.dirty.wake()
+	if p.memory != nil && !(compactor{&p.buffers}).shrink() {
+		fr.memoryDue.call()
 	}
 	return nil
 }
 
 // Stats describes the pool.
 func (p *Pool) Stats() Stats {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	mode := "back"
+	stats := Stats{
+		PageSize: p.pageSize, Policy: p.config.Policy, Allocator: p.config.Allocator, WriteMode: "back",
+		DiskCache: report.DiskCache{State: report.DiskOff},
+	}
 	if p.config.WriteThrough {
-		mode = "through"
+		stats.WriteMode = "through"
 	}
-	return report.Mount{
-		Counters:   p.counters,
-		CacheSize:  p.offsetOf(int64(p.frames) + p.config.diskIndexFrames()),
-		PageSize:   p.config.PageSize,
-		Frames:     p.frames,
-		FreeFrames: max(0, p.freeFramesLocked()),
-		Files:      len(p.files) - len(p.vacant),
-		Policy:     p.config.Policy,
-		Allocator:  p.config.Allocator,
-		WriteMode:  mode,
-		Tier:       p.tier.describeLocked(),
-		DiskCache:  p.describeDiskLocked(),
-
-		ScarceReads: p.replace.ScarceReads(),
+	if p.disk != nil {
+		stats.DiskCache = p.disk.Stats()
+	} else if p.config.Disk.Size != 0 {
+		stats.DiskCache = report.DiskCache{State: report.DiskUnavailable, Size: p.config.Disk.Size, Errors: 1}
 	}
+	defer p.lock().Unlock()
+	stats.Counters, stats.Files = p.totals, len(p.inodes)-len(p.vacant)
+	stats.CacheSize = p.offsetOf(int64(p.frames.goal) + p.config.diskIndexFrames())
+	stats.Frames, stats.FreeFrames = p.frames.goal, min(max(0, p.frames.free()), p.frames.goal)
+	stats.Tier = report.Tier{
+		Mode: p.tier.mode, Frames: p.tier.size(), TargetFrames: p.tier.target(),
+		Ratio: p.tier.sizer.Ratio(), Compressions: p.compressor.compressions,
+	}
+	stats.ScarceReads = p.replace.ScarceReads()
+	return stats
 }
 
 // Hottest calls visit for the pages worth keeping, roughly hottest first, with
 // the id that their file was added under. visit must not call the pool.
 func (p *Pool) Hottest(visit func(file uint64, page int64)) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.replace.Hottest(func(slot int32) bool {
-		if e := p.table.At(slot); !p.replace.Passing(slot) {
-			visit(p.files[e.File].id, e.Page)
-		}
-		return true
+	defer p.lock().Unlock()
+	steps := 0
+	p.replace.Hottest(func() { p.mu.step(&steps) }, func(slot int32) {
+		e := p.table.At(slot)
+		visit(p.inodes[e.File].id, e.Page)
 	})
 }
 
-func (p *Pool) offsetOf(page int64) int64 { return page << p.pageShift }
-
-// pagesOf returns the pages [first, end) that the bytes [start, stop) touch.
-func (p *Pool) pagesOf(start, stop int64) (first, end int64) {
-	if stop <= start {
-		return 0, 0
-	}
-	return start >> p.pageShift, (stop-1)>>p.pageShift + 1
+// CheckPins returns the error, if any, that pinning so many more pages would meet.
+func (p *Pool) CheckPins(pages int64) error {
+	defer p.lock().Unlock()
+	return hinter{buffers: &p.buffers}.checkPins(pages)
 }
 
-// unlocked runs a slow call, such as one to the store, without the mutex,
-// which the caller holds.
-func (p *Pool) unlocked(call func() error) error {
-	p.mu.Unlock()
-	defer p.mu.Lock()
-	return call()
+// RestoreTier gives the compressed tier the share of the frames that an earlier
+// pool chose, until this one has seen enough reads to choose. It acts only if
+// Config.Compress is "auto".
+func (p *Pool) RestoreTier(share float64) {
+	defer p.lock().Unlock()
+	if p.tier.mode == "auto" && share > 0 {
+		// The miss curve shows what a size gains only once that many pages have come back.
+		p.tier.share, p.compressor.restoredFor = min(share, tier.MaxShare), 2*tier.MaxGain*int64(p.frames.goal)
+	}
+}
+
+// PruneDisk frees the disk's room of suspended files that are no longer current.
+func (p *Pool) PruneDisk(current func(path string, version Version) bool) {
+	if p.disk != nil {
+		p.disk.Prune(current)
+	}
+}
+
+// SharedMemory returns nil for a simulated pool.
+func (p *Pool) SharedMemory() *SharedMemory { return p.memory }
+
+// OpenDisk returns a descriptor through which a client can read the disk cache.
+func (p *Pool) OpenDisk() (int, error) {
+	if p.disk == nil {
+		return -1, errors.ErrUnsupported
+	}
+	return p.disk.OpenPages()
+}
+
+// ClientCall is a call that a client has served itself. Nothing in it is trusted but
+// File, and that the range neither overflows nor exceeds 1 MiB unless it is a write.
+type ClientCall struct {
+	File           *File
+	Offset, Length int64
+	Stream         uint32
+	Kind           uint16        // CallHit, CallMiss and so on
+	Took           time.Duration // at the store
+	// Pages are the whole pages that a miss has read, or nil if they are of no use.
+	// They are taken only if Stamp shows that they are still current.
+	Pages []byte
+	Stamp uint64
+}
+
+// Absorb counts the calls, shows them to replacement and keeps the pages that they
+// bring. It never waits. unlisted is the pages of further hits, in unknown files.
+func (p *Pool) Absorb(calls []ClientCall, unlisted int64) {
+	r := borrowRequest(0)
+	defer requests.Put(r)
+	defer p.lock().Unlock()
+	p.totals.Hits += unlisted
+	p.totals.ClientHits += unlisted
+	p.absorber.refill()
+	for i := range calls {
+		if i%stepPages == 0 && p.absorber.budget > 0 {
+			// Lookups in a row overlap their waits for memory, which the work below cannot.
+			for j := i; j < min(i+stepPages, len(calls)); j++ {
+				p.table.Find(calls[j].File.index, calls[j].Offset>>p.pageShift)
+			}
+		}
+		if c := &calls[i]; !c.File.removed() {
+			r.Stream = c.Stream
+			p.absorber.absorb(&c.File.inode, r, c)
+		}
+	}
 }

@@ -2,7 +2,9 @@ package cache
 
 import (
 	"sync"
+	"unsafe"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 )
 
@@ -15,14 +17,25 @@ type Request struct {
 	// the device. It may be called often, and must not block or call the pool.
 	BeforeWait func()
 
-	access replace.Access
-	file   *File   // set from a successful Read until Release
-	fixed  []int32 // slots
-	budget int     // this request's part of Pool.requestFixes
-	chunks [][]byte
-	joined []byte // the reply of a read that is too large to fix at once
-	load   load
-	mapped bool // the write is one of WriteMapped
+	file      *File // set from a successful Read until Release
+	access    replace.Access
+	unmanaged bool // its pages must displace no others
+	mapped    bool // it is a write of WriteMapped
+
+	// These list slots, in page order.
+	fixed      []int32
+	missing    []int32 // to be read
+	compressed []int32 // to be decompressed
+	absent     []int32 // missing, and not in the disk cache either
+	claimed    []int32 // to be copied into
+	budget     int     // this request's part of loader.requestFixes
+
+	chunks  [][]byte // the reply of a read
+	joined  []byte   // its bytes, if it is too large to fix at once
+	vector  [][]byte // the buffers of a copy, or of a read of the store
+	scratch []byte
+	disk    disk.Request
+	fetch   disk.Fetch
 }
 
 var requests = sync.Pool{New: func() any { return new(Request) }}
@@ -40,15 +53,22 @@ func (r *Request) willWait() {
 	}
 }
 
+// alignedScratch returns n bytes that direct I/O accepts.
+func (r *Request) alignedScratch(n int) []byte {
+	if len(r.scratch) < n {
+		raw := make([]byte, n+blockSize)
+		r.scratch = raw[-uintptr(unsafe.Pointer(&raw[0]))%blockSize:][:n]
+	}
+	return r.scratch[:n]
+}
+
 // Release ends a successful Read: its bytes must not be used afterwards.
 func (r *Request) Release() {
-	f := r.file
-	if f == nil {
-		return
+	if f := r.file; f != nil {
+		f.pool.mu.Lock()
+		defer f.pool.mu.Unlock()
+		f.pool.loader.unfixAll(&f.inode, r)
+		f.leave()
+		r.file = nil
 	}
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	f.unfixAllLocked(r)
-	f.leaveLocked()
-	r.file = nil
 }

@@ -1,82 +1,103 @@
 package cache
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+	"github.com/dbcachefs/dbcachefs/cache/internal/recovery"
 )
 
 const (
-	// Nobody holds Pool.mu across I/O, so one who keeps it for lockPatience has panicked.
+	// Nobody holds the mutex across I/O, so one who keeps it for lockPatience has panicked.
 	lockPatience = 2 * time.Second
 	// salvagePatience is how long Salvage waits for a device that ends no write.
 	salvagePatience = 30 * time.Second
 )
 
-// Salvage is for a process that a panic is about to end. It stops the pool for
-// good, so that every other call blocks, and then writes and syncs the dirty pages.
+// Salvage is for a process that a panic is about to end, and that will have no successor.
+// It stops the pool for good, so that every other call blocks, and then writes and syncs
+// the dirty pages.
 //
-// The panic may have left anything half changed, and writing a wrong page would
-// destroy what was synced. So a file whose records disagree is left as after a
-// power cut. The error names those files.
+// The panic may have left anything half changed, and writing a wrong page would destroy
+// what was synced. So it goes by the records that a successor would get, and leaves a
+// file that was being truncated as after a power cut. The error names such files.
 func (p *Pool) Salvage() (saved int, err error) {
 	for deadline := time.Now().Add(lockPatience); !p.mu.TryLock() && time.Now().Before(deadline); {
 		time.Sleep(100 * time.Microsecond)
 	}
-	type outcome struct {
-		file *File
-		done bool // otherwise a sign of progress
-		err  error
+	records := p.frames.records
+	if records == nil {
+		return 0, nil
 	}
-	outcomes, waiting := make(chan outcome), map[*File]bool{}
-	var owners map[int32]int
-	if err := contained(func() error { owners = p.countOwners(); return nil }); err != nil {
+	if err := records.Check(); err != nil {
 		return 0, err
 	}
-	for _, f := range p.files {
-		if f == nil || len(f.writeback.dirty) == 0 {
+	dirty := map[int32][]int32{} // frames, by the record of their file
+	for frame, page := range records.Pages() {
+		if page.Dirty != 0 {
+			dirty[page.File] = append(dirty[page.File], frame)
+		}
+	}
+	outcomes, progress, waiting := make(chan error), make(chan struct{}), 0
+	for _, n := range p.inodes {
+		if n == nil || len(dirty[n.record]) == 0 {
 			continue
 		}
-		waiting[f] = true
+		waiting++
 		go func() {
-			err := contained(func() error { return f.salvage(owners, func() { outcomes <- outcome{file: f} }) })
-			outcomes <- outcome{f, true, err}
+			err := contained(func() error { return salvage(&p.frames, n.store, records.File(n.record), dirty[n.record], progress) })
+			if err != nil {
+				err = fmt.Errorf("%s: %w", nameOf(n.store), err)
+			}
+			outcomes <- err
 		}()
 	}
-	for len(waiting) > 0 {
+	for waiting > 0 {
 		select {
-		case o := <-outcomes:
-			if !o.done {
-				continue
-			}
-			if delete(waiting, o.file); o.err == nil {
+		case <-progress:
+		case failure := <-outcomes:
+			if waiting, err = waiting-1, errors.Join(err, failure); failure == nil {
 				saved++
-			} else {
-				err = errors.Join(err, fmt.Errorf("%s: %w", nameOf(o.file.store), o.err))
 			}
 		case <-time.After(salvagePatience):
-			return saved, errors.Join(err, fmt.Errorf("the device does not answer for %d files", len(waiting)))
+			return saved, errors.Join(err, fmt.Errorf("the device does not answer for %d files", waiting))
 		}
 	}
 	return saved, err
 }
 
-// nameOf does not wait for a name whose lock the panic may have kept.
-func nameOf(store Store) string {
-	name := make(chan string, 1)
-	go func() { name <- fmt.Sprint(store) }()
-	select {
-	case text := <-name:
-		return text
-	case <-time.After(lockPatience):
-		return "a file"
+func salvage(fr *frames, store Store, file recovery.File, dirty []int32, progress chan<- struct{}) (err error) {
+	if file.Changing {
+		return errors.New("it was being truncated or allocated")
 	}
+	slices.SortFunc(dirty, func(a, b int32) int { return cmp.Compare(fr.records.Page(a).Number, fr.records.Page(b).Number) })
+	for len(dirty) > 0 {
+		var b batch
+		for ; len(dirty) > 0; dirty = dirty[1:] {
+			page, e := fr.records.Page(dirty[0]), pagetable.Entry{Frame: dirty[0]}
+			if e.Page, e.Dirty = page.Number, uint16(page.Dirty); !b.add(0, &e, fr.bytes(&e), file.Size, maxBatch) {
+				break
+			}
+		}
+		b.write(containedStore{store}, nil)
+		for _, x := range b.extents {
+			err = cmp.Or(err, x.err)
+		}
+		progress <- struct{}{}
+	}
+	return errors.Join(err, store.Sync(false))
+}
+
+// containedStore turns a panic in a write into its error.
+type containedStore struct{ Store }
+
+func (s containedStore) WriteAt(bufs [][]byte, off int64) (n int, err error) {
+	err = contained(func() (err error) { n, err = s.Store.WriteAt(bufs, off); return err })
+	return n, err
 }
 
 // contained turns a further panic into an error.
@@ -89,48 +110,14 @@ func contained(call func() error) (err error) {
 	return call()
 }
 
-// countOwners counts the pages that claim each dirty page's frame.
-func (p *Pool) countOwners() map[int32]int {
-	owners := map[int32]int{}
-	for slot := int32(1); slot <= p.table.Issued(); slot++ {
-		if e := p.table.At(slot); e.Dirty != 0 {
-			owners[e.Frame] = 0
-		}
+// nameOf does not wait for a name whose lock the panic may have kept.
+func nameOf(store Store) string {
+	name := make(chan string, 1)
+	go func() { name <- fmt.Sprint(store) }()
+	select {
+	case text := <-name:
+		return text
+	case <-time.After(lockPatience):
+		return "a file"
 	}
-	for slot := int32(1); slot <= p.table.Issued(); slot++ {
-		frame := p.table.At(slot).Frame
-		if n, dirty := owners[frame]; dirty {
-			owners[frame] = n + 1
-		}
-	}
-	return owners
-}
-
-func (f *File) salvage(owners map[int32]int, progress func()) error {
-	p := f.pool
-	if f.closed {
-		return errors.New("it was being truncated or allocated")
-	}
-	var slots []int32
-	for _, page := range slices.Sorted(maps.Keys(f.writeback.dirty)) {
-		slot := p.table.Find(f.index, page)
-		if e := p.table.At(slot); e.Dirty == 0 || e.Frame == 0 || owners[e.Frame] != 1 || e.Is(pagetable.Loading) || p.offsetOf(page) >= f.size {
-			return fmt.Errorf("the records of page %d disagree", page)
-		}
-		slots = append(slots, slot)
-	}
-	var writes errgroup.Group
-	writes.SetLimit(parallelWrites)
-	for run := range slices.Chunk(slots, maxRunBytes/p.config.PageSize) {
-		for _, x := range f.writeback.dirtyExtentsLocked(run) {
-			writes.Go(func() error {
-				defer progress()
-				return contained(func() error {
-					_, err := transfer(f.store.WriteAt, x.bufs, x.Start, int(x.End-x.Start))
-					return err
-				})
-			})
-		}
-	}
-	return errors.Join(writes.Wait(), f.store.Sync(false))
 }

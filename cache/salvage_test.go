@@ -23,13 +23,9 @@ func TestSalvageSavesTheFilesThatAreSound(t *testing.T) {
 			f.store = panickingStore{f.store}
 			_ = contained(f.Flush)
 		}, "planted"},
-		"a frame with two owners": {func(f *File) {
-			table := &f.pool.table
-			table.At(table.Find(f.index, 0)).Frame = table.At(table.Find(f.index, 1)).Frame
-		}, "disagree"},
 		"a truncation that keeps the lock": {func(f *File) {
 			f.pool.mu.Lock()
-			f.closeGateLocked()
+			f.exclusive().acquire()
 		}, "truncated"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -6,163 +6,122 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
-// syncState tracks which written pages the store has made durable. A sync that
-// fails may have lost any write since the last good one, and a second sync would
+// syncState tracks which of a file's written pages the store has made durable. A sync
+// that fails may have lost any write since the last good one, and a second sync would
 // succeed regardless; so those pages must be written again.
 type syncState struct {
-	epoch        uint64 // stamped on written pages; each sync of the store starts a new one
-	dataSynced   uint64 // the last epoch that is durable
-	fullySynced  uint64 // the same, with the file's metadata
-	syncFailures uint32
-	syncing      bool
-	syncError    error // of the last failed sync
-	unreported   error // of a write-back since the last Sync
+	epoch       uint64 // stamped on written pages; each sync of the store starts a new one
+	dataSynced  uint64 // the last epoch that is durable
+	fullySynced uint64 // the same, with the file's metadata
+	changed     uint64 // the last epoch in which the store was changed
+	syncing     bool
+	failures    uint32
+	failure     error // of the last failed sync
+	unreported  error // of a write-back since the last File.Sync
+	// errno is unreported for a successor. It stays until a sync has succeeded, since the
+	// process may die before its caller hears of the failure.
+	errno syscall.Errno
 
-	evictedUnsynced pageMark // pages that could not be written again
-	lost            pageMark // such pages at the time of a failed sync, and mapped ones that found no room
+	evicted pageMark // unsynced pages that could not be written again
+	lost    pageMark // such pages at the time of a failed sync, and mapped ones that found no room
+}
+
+func (s *syncState) isUnsynced(e *pagetable.Entry) bool { return e.SyncEpoch > s.dataSynced }
+
+// loss is the error with which every sync fails since data may have been lost, or nil.
+func (s *syncState) loss(g geometry) error {
+	if s.lost.Epoch == 0 {
+		return nil
+	}
+	return fmt.Errorf("data from offset %d on may be lost, as neither the volume nor the cache could keep it: %w",
+		g.offsetOf(s.lost.Lowest), syscall.EIO)
 }
 
 // pageMark sums up a set of pages. It is empty while its epoch is 0.
 type pageMark struct {
-	lowest int64
-	epoch  uint64
+	Lowest int64
+	Epoch  uint64
 }
 
-func (m *pageMark) add(e *pagetable.Entry) { m.merge(pageMark{e.Page, e.SyncEpoch}) }
-
 func (m *pageMark) merge(other pageMark) {
-	if m.epoch == 0 {
+	if m.Epoch == 0 {
 		*m = other
-	} else if other.epoch != 0 {
-		m.lowest, m.epoch = min(m.lowest, other.lowest), max(m.epoch, other.epoch)
+	} else if other.Epoch != 0 {
+		m.Lowest, m.Epoch = min(m.Lowest, other.Lowest), max(m.Epoch, other.Epoch)
 	}
 }
 
 func (m *pageMark) truncate(pages int64) {
-	if m.lowest >= pages {
+	if m.Lowest >= pages {
 		*m = pageMark{}
 	}
 }
 
-func (f *File) isUnsyncedLocked(e *pagetable.Entry) bool { return e.SyncEpoch > f.dataSynced }
-
-// Sync is fsync(2), or fdatasync(2) if dataOnly is set. It fails once after a
-// failed write-back, and for as long as data cannot be written.
-func (f *File) Sync(dataOnly bool) error {
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	err := f.syncLocked(hint.Whole, dataOnly)
-	if err == nil {
-		err = f.unreported
-	}
-	if f.unreported = nil; err == nil {
-		f.noteSyncLocked()
-	}
-	return err
-}
-
-// SyncRange makes n bytes at off durable, as a write with O_SYNC or O_DSYNC
-// does. Earlier failures of write-back are left for Sync to report.
-func (f *File) SyncRange(off, n int64, dataOnly bool) error {
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	err := f.syncLocked(hint.Span{Start: off, End: off + n}, dataOnly)
-	if err == nil {
-		f.noteSyncLocked()
-	}
-	return err
-}
-
-// syncLocked writes a span back and makes it durable. It may drop the mutex meanwhile.
-func (f *File) syncLocked(span hint.Span, dataOnly bool) error {
-	failures := f.syncFailures
-	if err := f.writeback.flushLocked(f.writeback.dirtyInLocked(span)); err != nil {
+// sync writes a span back and makes it durable.
+func (w *writeback) sync(n *inode, span hint.Span, dataOnly bool) error {
+	s := &n.sync
+	failures := s.failures
+	if err := w.flush(n, w.dirtyIn(n, span), unpaced); err != nil {
 		return err
 	}
 	// The store is synced by one caller at a time, for all who were waiting when
 	// it began. Two at once could see one failure, and one of them not report it.
-	epoch := f.epoch
-	for f.syncing {
-		f.changed.Wait()
+	epoch := s.epoch
+	for s.syncing {
+		n.changed.Wait()
 	}
-	if f.syncFailures == failures && f.fullySynced < epoch && (!dataOnly || f.dataSynced < epoch) {
-		f.syncStoreLocked(dataOnly)
+	if s.failures == failures && s.fullySynced < epoch && (!dataOnly || s.dataSynced < epoch) {
+		w.syncStore(n, dataOnly)
 	}
-	if f.syncFailures != failures {
-		return f.syncError
+	if s.failures != failures {
+		return s.failure
 	}
-	return f.lossErrorLocked()
+	return s.loss(w.geometry)
 }
 
-// Loss returns the error with which every sync fails since data may have been lost, or nil.
-func (f *File) Loss() error {
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	return f.lossErrorLocked()
-}
-
-func (f *File) lossErrorLocked() error {
-	if f.lost.epoch == 0 {
-		return nil
-	}
-	return fmt.Errorf("data from offset %d on may be lost, as neither the volume nor the cache could keep it: %w",
-		f.pool.offsetOf(f.lost.lowest), syscall.EIO)
-}
-
-func (f *File) noteLoss(off int64, cause error) {
-	p := f.pool
-	p.mu.Lock()
-	page, _ := p.pagesOf(off, off+1)
-	first := f.lost.epoch == 0
-	f.lost.merge(pageMark{page, f.epoch})
-	f.countLocked(func(c *report.Counters) { c.WriteErrors++ })
-	p.mu.Unlock()
-	if first {
-		p.config.Log.Error("stores through a mapping are lost; the file's syncs fail from now on", "file", f.store, "offset", off, "error", cause)
-	}
-}
-
-// syncStoreLocked ends the epoch, and drops the mutex while the store syncs.
-func (f *File) syncStoreLocked(dataOnly bool) {
-	epoch := f.epoch
-	f.epoch++
-	f.syncing = true
-	err := f.pool.unlocked(func() error { return f.store.Sync(dataOnly) })
-	f.syncing = false
-	f.changed.Broadcast()
-	if err != nil {
-		f.syncFailures++
-		f.syncError = err
-		f.redirtyLocked()
-		f.writeback.noteResultLocked(err)
-		return
-	}
-	f.dataSynced = epoch
-	if !dataOnly {
-		f.fullySynced = epoch
-	}
-	if f.evictedUnsynced.epoch <= epoch {
-		f.evictedUnsynced = pageMark{}
-	}
-}
-
-func (f *File) redirtyLocked() {
-	p := f.pool
-	f.lost.merge(f.evictedUnsynced)
-	f.invalidateOnDiskLocked(hint.Whole)
-	for slot := range f.residentLocked(hint.Whole) {
-		e := p.table.At(slot)
-		if !f.isUnsyncedLocked(e) {
-			continue
+// syncStore ends the epoch.
+func (w *writeback) syncStore(n *inode, dataOnly bool) {
+	s := &n.sync
+	epoch := s.epoch
+	s.epoch++
+	s.syncing = true
+	n.save()
+	var err error
+	if w.mu.without(func() { err = n.store.Sync(dataOnly) }); err != nil {
+		w.redirty(n, err)
+	} else {
+		if s.dataSynced = epoch; !dataOnly {
+			s.fullySynced = epoch
 		}
-		if e.Frame == 0 || e.Is(pagetable.Loading) { // only a compressed copy is left
-			f.lost.add(e)
-			continue
+		if s.evicted.Epoch <= epoch {
+			s.evicted = pageMark{}
 		}
-		p.tier.dropCopyLocked(f, slot)
-		f.writeback.setDirtyLocked(slot, blocksTouching(0, p.config.PageSize))
 	}
+	s.syncing = false
+	n.save()
+	n.changed.Broadcast()
+}
+
+// redirty follows a failed sync. It counts the failure before its pass over the pages
+// and after it, so that every sync that overlaps the pass fails too.
+func (w *writeback) redirty(n *inode, cause error) {
+	s := &n.sync
+	fail := func() {
+		s.failures, s.failure = s.failures+1, cause
+		s.lost.merge(s.evicted)
+	}
+	fail()
+	s.errno = syscall.EIO
+	n.save()
+	w.forgetOnDisk(n, hint.Whole)
+	for slot, e := range w.resident(n, hint.Whole) {
+		if s.isUnsynced(e) && e.Frame != 0 && !e.Is(pagetable.Loading) { // the others count as evicted
+			w.tier.dropCopy(n, slot)
+			w.dirty.set(n, slot, blocksTouching(0, w.pageSize))
+		}
+	}
+	fail()
+	w.noteResult(n, cause)
 }

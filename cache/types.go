@@ -2,6 +2,7 @@ package cache
 
 import (
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
@@ -9,6 +10,16 @@ import (
 )
 
 // This file lets other modules name the internal types that the exported API uses.
+
+// DiskConfig describes a second cache, on a disk that is faster than the stores.
+// A simulated pool needs only its Size.
+type DiskConfig = disk.Config
+
+// A Version tells one content of one store from all others.
+type Version = disk.Version
+
+// SharedMemory is the regions that hold a pool's page table and frames.
+type SharedMemory = pagetable.Memory
 
 // The types of hints.
 type (
@@ -88,12 +99,13 @@ type (
 
 // The values of [ClientCall.Kind].
 const (
-	CallHit    = shared.KindHit
-	CallMiss   = shared.KindMiss
-	CallDisk   = shared.KindDisk
-	CallWasted = shared.KindWasted
-	CallWrite  = shared.KindWrite
-	CallSync   = shared.KindSync
+	CallHit      = shared.KindHit
+	CallMiss     = shared.KindMiss
+	CallDisk     = shared.KindDisk
+	CallWasted   = shared.KindWasted
+	CallWrite    = shared.KindWrite
+	CallSync     = shared.KindSync
+	CallWillNeed = shared.KindWillNeed
 )
 
 // The types in a [Config] that serve tests and measurements.

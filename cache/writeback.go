@@ -1,336 +1,245 @@
 package cache
 
 import (
-	"maps"
+	"errors"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
-// parallelWrites is the queue depth of one write-back. A network volume takes a
-// millisecond for each write, so one at a time would not reach its IOPS.
-const parallelWrites = 8
+const (
+	// maxDirtyAge bounds what a power cut takes from a program that never syncs,
+	// and still lets rewrites of a page share one device write.
+	maxDirtyAge = 3 * time.Second
+	// flushTick is how often ages are looked at while anything is dirty.
+	flushTick = 250 * time.Millisecond
+	// retryInterval spares a failing device a stream of doomed writes.
+	retryInterval = time.Second
+	// parallelFiles bounds background write-backs. Each file has its own, so a
+	// stalled one does not hold up the rest.
+	parallelFiles = 16
+	// batchTime is about how long a batch in the background may keep the device, and
+	// with it the commits and misses that come to wait behind that batch.
+	batchTime = 2 * time.Millisecond
+)
 
-// writeback owns a file's dirty pages and hands them to the store. It claims a run of
-// neighbours, writes it without the mutex, and marks it clean only if that succeeded.
-// It is guarded by Pool.mu.
+// writeback hands dirty pages to their stores. It claims a batch of them, writes it
+// without the mutex, and marks clean what was written. sync.go makes that durable.
+// Its methods may drop the mutex, unless they say otherwise.
 type writeback struct {
-	file       *File
-	dirty      map[int64]struct{}
-	dirtySince time.Time
-	victims    []int64 // dirty pages that have been evicted
-	flushing   bool    // a background write-back is running or queued
-	// failure is the last write-back's error. While it is set, the flusher
-	// tries again only from retryAt on.
-	failure error
-	retryAt time.Time
+	*buffers
+	running int     // background write-backs
+	pace    float64 // the writes that the device has lately taken in batchTime
 }
 
-func (w *writeback) setDirtyLocked(slot int32, mask uint16) {
-	f := w.file
-	p, e := f.pool, f.pool.table.At(slot)
-	was := e.Dirty
-	e.Dirty = mask
-	switch {
-	case was == 0 && mask != 0:
-		p.enqueueLocked(slot, noQueue)
-		if w.dirty == nil {
-			w.dirty, w.dirtySince = map[int64]struct{}{}, time.Now()
-			p.flusher.files[f] = struct{}{}
-		}
-		w.dirty[e.Page] = struct{}{}
-		f.countLocked(func(c *report.Counters) { c.DirtyPages++ })
-		if !p.flusher.ticking || p.counters.DirtyPages == p.flusher.thresholdLocked()+1 {
-			p.flusher.wakeUpLocked()
-		}
-	case was != 0 && mask == 0:
-		delete(w.dirty, e.Page)
-		f.countLocked(func(c *report.Counters) { c.DirtyPages-- })
-		if len(w.dirty) == 0 {
-			w.dirty, w.victims, w.failure = nil, nil, nil
-			delete(p.flusher.files, f)
-		}
-		p.roomMade.Broadcast()
-	}
-}
+// pacing says whether a write-back may take its time. It may if nobody waits for it.
+type pacing bool
 
-// dirtyInLocked lists the dirty pages that touch a span, in no order.
-func (w *writeback) dirtyInLocked(span hint.Span) []int64 {
-	first, end := w.file.pool.pagesOf(span.Start, span.End)
-	if end-first >= int64(len(w.dirty)) {
-		pages := slices.AppendSeq(make([]int64, 0, len(w.dirty)), maps.Keys(w.dirty))
-		return slices.DeleteFunc(pages, func(page int64) bool { return page < first || page >= end })
+const paced, unpaced pacing = true, false
+
+// dirtyIn lists the dirty pages that touch a span, in no order.
+func (w *writeback) dirtyIn(n *inode, span hint.Span) (pages []int64) {
+	first, end := w.pagesOf(span)
+	all, steps := n.dirty.pages, 0
+	if count := min(end-first, int64(len(all))); count > stepPages {
+		w.mu.without(func() { pages = make([]int64, 0, count) })
 	}
-	var pages []int64
+	if end-first >= int64(len(all)) {
+		for page := range all { // a map may change while it is ranged over
+			if first <= page && page < end {
+				pages = append(pages, page)
+			}
+			w.mu.step(&steps)
+		}
+		return pages
+	}
 	for page := first; page < end; page++ {
-		if _, dirty := w.dirty[page]; dirty {
+		if _, dirty := all[page]; dirty {
 			pages = append(pages, page)
 		}
+		w.mu.step(&steps)
 	}
 	return pages
 }
 
-// Flush hands every page that is dirty now to the store, without asking the
-// store to make it durable.
-func (f *File) Flush() error {
-	f.pool.mu.Lock()
-	defer f.pool.mu.Unlock()
-	return f.writeback.flushLocked(f.writeback.dirtyInLocked(hint.Whole))
-}
-
-// flushLocked writes those of the pages that are still dirty, neighbours together.
-// When it succeeds, what they held at its start is in the store.
-// It may drop the mutex meanwhile.
-func (w *writeback) flushLocked(pages []int64) error {
+// flush writes those of the pages that are still dirty, neighbours together. When it
+// succeeds, what they held at its start is in the store. It gives up after a batch of
+// which the store takes nothing.
+func (w *writeback) flush(n *inode, pages []int64, pacing pacing) (failure error) {
 	if len(pages) == 0 {
 		return nil
 	}
-	err := w.file.pool.unlocked(func() error { return w.writeRuns(pages) })
-	w.noteResultLocked(err)
-	return err
-}
-
-// writeRuns is called without the mutex.
-func (w *writeback) writeRuns(pages []int64) error {
-	p := w.file.pool
-	slices.Sort(pages)
-	if store, ok := w.file.store.(batchStore); ok && p.countRuns(pages) > 1 {
-		func() {
-			p.mu.Lock()
-			defer p.mu.Unlock()
-			pages = w.writeBatchesLocked(store, pages)
-		}()
+	if len(pages) > 1 {
+		w.mu.without(func() { slices.Sort(pages) })
 	}
-
-	var failure error // guarded by p.mu, like pages
-	work := func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		for len(pages) > 0 && failure == nil {
-			if err := w.writeRunLocked(&pages); err != nil {
-				failure = err
-			}
+	var b batch
+	for stuck := false; len(pages) > 0 && !stuck; {
+		n.enterFirst()
+		writes := maxBatch
+		if pacing == paced {
+			writes = w.pacedWrites()
+		}
+		w.claim(n, &b, &pages, writes)
+		syncFailures, began := n.sync.failures, time.Now()
+		w.mu.without(func() { b.write(n.store, n.disk) })
+		if pacing == paced && len(b.extents) > 0 {
+			w.pace += (min(b.cost()*float64(batchTime)/float64(time.Since(began)+1), maxBatch) - w.pace) / 4
+		}
+		// A sync that failed meanwhile may have lost these very writes.
+		written, err := w.finish(n, &b, n.sync.failures == syncFailures)
+		if n.leave(); err != nil {
+			failure, stuck = err, written == 0
 		}
 	}
-	var others crash.Group
-	for range min(p.countRuns(pages), parallelWrites) - 1 {
-		others.Go(work)
-	}
-	work()
-	others.Wait()
+	w.noteResult(n, failure)
 	return failure
 }
 
-// countRuns is at least 1.
-func (p *Pool) countRuns(sorted []int64) int {
-	runs := 1
-	for i := 1; i < len(sorted); i++ {
-		if sorted[i] != sorted[i-1]+1 || i%(maxRunBytes/p.config.PageSize) == 0 {
-			runs++
-		}
-	}
-	return runs
+// pacedWrites is the size of a batch in the background. It grows as the dirty pages near
+// their limit, or as victims use up the spare frames, so that writers need not wait.
+func (w *writeback) pacedWrites() int {
+	d := &w.dirty
+	urgency := max(float64(d.pages-d.threshold())/float64(d.limit()), float64(w.frames.unmanaged)/float64(2*w.frames.spare()+1))
+	return min(max(1, int(w.pace), int(4*urgency*urgency*maxBatch)), maxBatch)
 }
 
-func (w *writeback) noteResultLocked(err error) {
-	f, p := w.file, w.file.pool
+// claim moves the first dirty pages of the sorted list to the batch, and marks them as
+// being written. It waits for a page only while the batch is empty.
+func (w *writeback) claim(n *inode, b *batch, pages *[]int64, writes int) {
+	b.reset()
+	for looked := 0; len(*pages) > 0 && looked < maxBatchPages; looked++ {
+		slot := w.table.Find(n.index, (*pages)[0])
+		switch e := w.table.At(slot); {
+		case e.Dirty == 0:
+		case e.Is(pagetable.Writing | pagetable.Copying):
+			if len(b.slots) > 0 {
+				return
+			}
+			n.changed.Wait() // another's write may fail, and leave the page to us
+			continue
+		case !b.add(slot, e, w.frames.bytes(e), n.size, writes):
+			return
+		default:
+			e.Flags |= pagetable.Writing
+		}
+		*pages = (*pages)[1:]
+	}
+}
+
+// finish ends the claim on a batch. If its writes can be trusted, the pages that were
+// written are clean. It keeps the mutex.
+func (w *writeback) finish(n *inode, b *batch, trusted bool) (written int, err error) {
+	for _, x := range b.extents {
+		if n.count(func(c *report.Counters) { c.BackingWrites += int64(x.calls) }); x.err != nil {
+			err = x.err
+			continue
+		}
+		n.count(func(c *report.Counters) { c.BackingWriteBytes += x.End - x.Start })
+		n.stored, n.sync.changed = max(n.stored, x.End), n.sync.epoch
+		written++
+	}
+	for i, slot := range b.slots {
+		e := w.table.At(slot)
+		if e.Flags &^= pagetable.Writing; trusted && !b.failed[i] {
+			e.SyncEpoch = n.sync.epoch
+			w.dirty.set(n, slot, 0)
+			w.settle(n, slot)
+		} else if n.disk != nil { // the store may have any part of it
+			n.disk.Invalidate(e.Page, e.Page+1)
+		}
+	}
+	n.changed.Broadcast()
+	return written, err
+}
+
+// noteResult keeps the mutex.
+func (w *writeback) noteResult(n *inode, err error) {
 	if err == nil {
-		w.failure = nil
+		n.dirty.failure = nil
 		return
 	}
-	f.countLocked(func(c *report.Counters) { c.WriteErrors++ })
-	if w.failure == nil {
-		// A log that blocks must not hold the pool.
-		p.background.Go(func() {
-			p.config.Log.Error("write-back failed; the pages stay dirty and will be tried again",
-				"file", f.store, "error", err)
+	n.count(func(c *report.Counters) { c.WriteErrors++ })
+	if n.dirty.failure == nil {
+		w.mu.background.Go(func() { // a log that blocks must not hold the pool
+			w.log.Error("write-back failed; the pages stay dirty and will be tried again", "file", n.store, "error", err)
 		})
 	}
-	f.unreported = err
-	if w.dirty != nil {
-		w.failure, w.retryAt = err, time.Now().Add(retryInterval)
-		p.flusher.lastError = err
+	if n.sync.unreported = err; !errors.As(err, &n.sync.errno) {
+		n.sync.errno = syscall.EIO
 	}
-	p.roomMade.Broadcast()
+	n.save()
+	if n.dirty.pages != nil {
+		n.dirty.failure, n.dirty.retryAt, w.dirty.lastError = err, time.Now().Add(retryInterval), err
+	}
+	w.frames.roomMade.Broadcast()
 }
 
-// writeRunLocked takes one run of neighbours off the sorted list and writes it. It drops
-// the mutex meanwhile.
-func (w *writeback) writeRunLocked(pages *[]int64) error {
-	f := w.file
-	f.enterFirstLocked()
-	defer f.leaveLocked()
-	run := w.claimRunLocked(pages)
-	for len(run) == 0 && len(*pages) > 0 {
-		f.changed.Wait() // the other write may fail, and leave the page to us
-		run = w.claimRunLocked(pages)
-	}
-	syncFailures := f.syncFailures
-	err := w.writeBlocksLocked(run)
-	// A sync that failed meanwhile may have lost this very write.
-	w.finishWriteLocked(run, err == nil && f.syncFailures == syncFailures)
-	return err
-}
-
-// claimRunLocked marks the first dirty neighbours on the sorted list as being written.
-// It stops at a page that someone else is writing.
-func (w *writeback) claimRunLocked(pages *[]int64) (run []int32) {
-	p := w.file.pool
-	for len(*pages) > 0 && len(run) < maxRunBytes/p.config.PageSize {
-		page := (*pages)[0]
-		slot := p.table.Find(w.file.index, page)
-		e := p.table.At(slot)
-		if e.Is(pagetable.Writing) || len(run) > 0 && page != p.table.At(run[0]).Page+int64(len(run)) {
+// throttle slows a writer while too much is dirty, by having it write pages of its own
+// file. A broken file thus fails its own writers and no others, unless broken files
+// hold half of the pool.
+func (w *writeback) throttle(n *inode, r *Request) error {
+	for w.dirty.pages >= w.dirty.limit() {
+		if len(n.dirty.pages) > 0 {
+			r.willWait()
+			return w.flush(n, w.someDirtyPages(n), unpaced)
+		}
+		if w.dirty.pages < w.dirty.ceiling() {
 			break
 		}
-		if *pages = (*pages)[1:]; e.Dirty != 0 {
-			e.Flags |= pagetable.Writing
-			run = append(run, slot)
-		}
-	}
-	return run
-}
-
-// finishWriteLocked ends the claim on a run, whose pages are clean if they were written.
-func (w *writeback) finishWriteLocked(run []int32, written bool) {
-	f := w.file
-	f.rewriteOnDiskLocked(run, written)
-	for _, slot := range run {
-		e := f.pool.table.At(slot)
-		if e.Flags &^= pagetable.Writing; written {
-			e.SyncEpoch = f.epoch
-			w.setDirtyLocked(slot, 0)
-			f.settleLocked(slot)
-		}
-	}
-	f.changed.Broadcast()
-}
-
-// An extent is what one call to the store writes.
-type extent struct {
-	hint.Span
-	bufs [][]byte
-}
-
-// dirtyExtentsLocked takes only the dirty blocks of a run, so that large pages do not
-// fill holes, and stops at the end of the file.
-func (w *writeback) dirtyExtentsLocked(run []int32) []extent {
-	f, p := w.file, w.file.pool
-	var extents []extent
-	for _, slot := range run {
-		e := p.table.At(slot)
-		for block := 0; block*blockSize < p.config.PageSize; block++ {
-			start := p.offsetOf(e.Page) + int64(block*blockSize)
-			if e.Dirty&(1<<block) == 0 || start >= f.size {
-				continue
-			}
-			if len(extents) == 0 || extents[len(extents)-1].End != start {
-				extents = append(extents, extent{Span: hint.Span{Start: start}})
-			}
-			x := &extents[len(extents)-1]
-			x.End = min(start+blockSize, f.size)
-			x.bufs = append(x.bufs, p.arena.Bytes(e.Frame)[block*blockSize:][:x.End-start])
-		}
-	}
-	return extents
-}
-
-// writeBlocksLocked drops the mutex during each write.
-func (w *writeback) writeBlocksLocked(run []int32) error {
-	p := w.file.pool
-	for _, x := range w.dirtyExtentsLocked(run) {
-		var calls int
-		err := p.unlocked(func() (err error) {
-			calls, err = transfer(w.file.store.WriteAt, x.bufs, x.Start, int(x.End-x.Start))
-			return err
-		})
-		if err != nil {
-			w.countStoreWriteLocked(calls, hint.Span{})
+		if err := w.awaitRoom(r); err != nil {
 			return err
 		}
-		w.countStoreWriteLocked(calls, x.Span)
 	}
 	return nil
 }
 
-// countStoreWriteLocked notes a write to the store. One that has failed has no bytes.
-func (w *writeback) countStoreWriteLocked(calls int, written hint.Span) {
-	f := w.file
-	f.countLocked(func(c *report.Counters) {
-		c.BackingWrites += int64(calls)
-		c.BackingWriteBytes += written.End - written.Start
-	})
-	f.stored = max(f.stored, written.End)
-}
-
-func (w *writeback) dueLocked() bool {
-	f := w.file
-	return f.pool.counters.DirtyPages > f.pool.flusher.thresholdLocked() ||
-		w.failure != nil || time.Since(w.dirtySince) >= maxDirtyAge
-}
-
-// throttleLocked slows a writer while too much is dirty, by having it write pages of
-// its own file. A broken file thus fails its own writers and no others, unless
-// broken files hold half of the pool.
-// It may drop the mutex meanwhile.
-func (w *writeback) throttleLocked(r *Request) error {
-	p := w.file.pool
-	for p.counters.DirtyPages >= p.flusher.dirtyLimitLocked() {
-		r.willWait()
-		if len(w.dirty) > 0 {
-			return w.flushLocked(w.someDirtyPagesLocked())
-		}
-		if p.counters.DirtyPages < p.flusher.dirtyCeilingLocked() {
-			break
-		}
-		if p.flusher.stuckPagesLocked() >= p.flusher.dirtyCeilingLocked() {
-			return p.flusher.lastError
-		}
-		p.flusher.wakeUpLocked()
-		p.roomMade.Wait()
+// someDirtyPages picks about one large write's worth, in runs.
+func (w *writeback) someDirtyPages(n *inode) (pages []int64) {
+	limit := maxRunBytes >> w.pageShift
+	if len(n.dirty.pages) <= limit {
+		return w.dirtyIn(n, hint.Whole)
 	}
-	return nil
-}
-
-// someDirtyPagesLocked picks about one large write's worth, in runs.
-func (w *writeback) someDirtyPagesLocked() []int64 {
-	f := w.file
-	limit := maxRunBytes / f.pool.config.PageSize
-	if len(w.dirty) <= limit {
-		return w.dirtyInLocked(hint.Whole)
-	}
-	var pages []int64
-	for page := range w.dirty {
-		start := f.pool.offsetOf(page) &^ (maxRunBytes - 1)
-		if pages = append(pages, w.dirtyInLocked(hint.Span{Start: start, End: start + maxRunBytes})...); len(pages) >= limit/4 {
+	for page := range n.dirty.pages {
+		start := w.offsetOf(page) &^ (maxRunBytes - 1)
+		if pages = append(pages, w.dirtyIn(n, hint.Span{Start: start, End: start + maxRunBytes})...); len(pages) >= limit/4 {
 			break
 		}
 	}
 	return pages
 }
 
-// claimBackgroundLocked reports whether a background write-back should start now. If so,
-// the caller must see to a call of flushInBackgroundLocked.
-func (w *writeback) claimBackgroundLocked() bool {
-	if w.flushing || !w.dueLocked() && len(w.victims) == 0 || w.failure != nil && time.Now().Before(w.retryAt) {
-		return false
+// run starts a background write-back for each file that needs one: of all its dirty pages
+// if they are due, and else of those that have been evicted.
+func (w *writeback) run() (again time.Duration) {
+	now, steps := time.Now(), 0
+	for n := range w.dirty.files {
+		d := &n.dirty
+		due := w.dirty.pages > w.dirty.threshold() || d.failure != nil || now.Sub(d.since) >= maxDirtyAge
+		if w.running == parallelFiles {
+			break
+		}
+		if !d.flushing && (due || len(d.victims) > 0) && (d.failure == nil || now.After(d.retryAt)) {
+			d.flushing = true
+			w.running++
+			w.mu.spawn(func() {
+				pages := d.victims
+				if d.victims = nil; due {
+					d.since, pages = now, w.dirtyIn(n, hint.Whole)
+				}
+				_ = w.flush(n, pages, paced) // the next sync tells
+				d.flushing = false
+				w.running--
+				w.dirty.wake()
+			})
+		}
+		w.mu.step(&steps)
 	}
-	w.flushing = true
-	return true
-}
-
-// flushInBackgroundLocked writes the victims, or all dirty pages if they are due.
-// It drops the mutex meanwhile.
-func (w *writeback) flushInBackgroundLocked() {
-	pages := w.victims
-	w.victims = nil
-	if w.dueLocked() {
-		pages, w.dirtySince = w.dirtyInLocked(hint.Whole), time.Now()
+	if w.dirty.watched = len(w.dirty.files) > 0; w.dirty.watched {
+		return flushTick
 	}
-	_ = w.flushLocked(pages)
-	w.flushing = false
+	return 0
 }

@@ -4,6 +4,9 @@ package policy
 // allocator then takes a file's marginal gains from it, and not from the file's
 // LRU stack. As predictions can fail, the pool also compares its misses with
 // those of LRU, and sets [Need.ByRecency] while it is behind.
+//
+// The pool may use the policy between two pages of [Policy.Pages], which may then
+// skip or repeat some.
 type Estimator interface {
 	Policy
 	// NextLoss is the cost of losing the page that Evict would return, on any

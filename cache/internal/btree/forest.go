@@ -73,8 +73,12 @@ type Forest struct {
 }
 
 // Recognize returns a Forest if the page that starts at off marks a file with
-// B-trees, and otherwise nil. A SQLite file shows only at offset 0.
+// B-trees, and otherwise nil. A SQLite file shows only at offset 0. A nil Memory
+// recognizes nothing.
 func (m *Memory) Recognize(source Source, off int64) *Forest {
+	if m == nil {
+		return nil
+	}
 	found, ok := layoutAt(source, off)
 	if !ok {
 		return nil

@@ -6,18 +6,21 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/shared"
+	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
-// Arena hands out frames that lie outside the Go heap. Frames are numbered
-// from 1, so that 0 can mean none.
+// Arena hands out frames that lie outside the Go heap. Frames are numbered from 1,
+// so that 0 can mean none. The lowest free one goes first, so that memory can be
+// given back from the top, in whole huge pages.
 type Arena struct {
 	pageSize int
-	stride   int // 0 in a simulated pool, where one page stands for every frame
+	stride   int // 0 without shared memory, where one page stands for every frame
 	memory   []byte
 
-	issued int32   // the highest frame ever handed out
-	warm   []int32 // free, and still backed by memory
-	cold   []int32 // free, and given back to the kernel
+	owners slots.Array[int32] // by frame; 0 if it is free
+	top    int32              // no higher frame is in use
+	inUse  int
+	free   []int32 // a heap of the free frames up to top, and perhaps of some above
 }
 
 // NewArena returns an arena in the memory, or without that, one that keeps no bytes.
@@ -34,47 +37,79 @@ func (a *Arena) Bytes(frame int32) []byte {
 	return a.memory[start : start+a.pageSize : start+a.pageSize]
 }
 
-// Issued is the highest frame ever handed out.
-func (a *Arena) Issued() int { return int(a.issued) }
-
 // InUse counts the frames that have been taken and not put back.
-func (a *Arena) InUse() int { return int(a.issued) - len(a.warm) - len(a.cold) }
+func (a *Arena) InUse() int { return a.inUse }
 
-// Take returns a frame with arbitrary content. The caller enforces the limit.
-func (a *Arena) Take() int32 {
-	for _, free := range [...]*[]int32{&a.warm, &a.cold} {
-		if last := len(*free) - 1; last >= 0 {
-			frame := (*free)[last]
-			*free = (*free)[:last]
-			return frame
-		}
+// Top is a frame above which all are free.
+func (a *Arena) Top() int32 { return a.top }
+
+// Owner returns the owner of a frame up to Top, or 0 if it is free.
+func (a *Arena) Owner(frame int32) int32 { return *a.owners.At(frame) }
+
+// Take returns a frame with arbitrary content, for an owner that is not 0. The caller
+// enforces the limit.
+func (a *Arena) Take(owner int32) int32 {
+	frame := a.top + 1
+	if a.inUse < int(a.top) {
+		frame = a.popLowest()
+		a.inUse++
+	} else {
+		a.free = a.free[:0]
 	}
-	a.issued++
-	return a.issued
+	a.Assign(frame, owner)
+	return frame
+}
+
+// Assign changes the owner of a frame that is in use, or takes one above Top.
+func (a *Arena) Assign(frame, owner int32) {
+	if frame > a.top {
+		a.owners.Cover(frame)
+		for a.top++; a.top < frame; a.top++ {
+			a.push(a.top)
+		}
+		a.inUse++
+	}
+	*a.owners.At(frame) = owner
 }
 
 // Put frees a frame.
-func (a *Arena) Put(frame int32) { a.warm = append(a.warm, frame) }
+func (a *Arena) Put(frame int32) {
+	*a.owners.At(frame) = 0
+	a.inUse--
+	a.push(frame)
+}
 
-// Release gives one free frame's memory back if more than keep frames have any.
-func (a *Arena) Release(keep int) bool {
-	if len(a.warm) == 0 || int(a.issued)-len(a.cold) <= keep {
-		return false
+// Lower makes Top one less. The top frame must be free.
+func (a *Arena) Lower() { a.top-- }
+
+func (a *Arena) push(frame int32) {
+	i := len(a.free)
+	for a.free = append(a.free, frame); i > 0 && a.free[(i-1)/2] > frame; i = (i - 1) / 2 {
+		a.free[i] = a.free[(i-1)/2]
 	}
-	frame := a.Take()
-	a.Discard(int(frame), int(frame)+1)
-	a.cold = append(a.cold, frame)
-	return true
+	a.free[i] = frame
+}
+
+func (a *Arena) popLowest() int32 {
+	n := len(a.free) - 1
+	lowest, last, i := a.free[0], a.free[n], 0
+	for child := 1; child < n; i, child = child, 2*child+1 {
+		if child+1 < n && a.free[child+1] < a.free[child] {
+			child++
+		}
+		if last < a.free[child] {
+			break
+		}
+		a.free[i] = a.free[child]
+	}
+	a.free[i] = last
+	a.free = a.free[:n]
+	return lowest
 }
 
 // Discard gives the memory of the unused frames [first, end) back to the kernel.
 func (a *Arena) Discard(first, end int) {
-	if a.stride != 0 {
-		// The first advice keeps the kernel from filling the gap again. The second
-		// fails only where the machine's pages are larger than a frame.
-		_ = unix.Madvise(a.memory, unix.MADV_NOHUGEPAGE)
-		_ = unix.Madvise(a.memory[first*a.stride:end*a.stride], unix.MADV_REMOVE)
-	}
+	_ = unix.Madvise(a.memory[first*a.stride:min(end*a.stride, len(a.memory))], unix.MADV_REMOVE) // the memory then stays
 }
 
 // Populate backs the huge page that starts at a frame with memory, and keeps its

@@ -20,6 +20,8 @@ const (
 	Loading                          // the frame does not hold the bytes yet
 	LoadFailed                       // the load failed; only fixes keep the slot
 	Writing                          // on its way to the store
+	Copying                          // a request is copying new bytes into the frame
+	Recorded                         // the frame has a record for recovery
 	Prefetched                       // read ahead, and not asked for yet
 	ReadAheadMark                    // prefetched, and the first page of its window
 	Retained                         // unmanaged, but a reader is about to want it
@@ -28,9 +30,6 @@ const (
 	Compressing                      // being compressed, and unchanged since that began
 	Incompressible                   // did not compress, and unchanged since
 )
-
-// QueueID says which of the pool's queues uses a page's ByAge links.
-type QueueID uint8
 
 // Entry describes one resident page. It holds no pointer, and fills one cache line.
 type Entry struct {
@@ -44,7 +43,7 @@ type Entry struct {
 	Dirty     uint16       // a bit for each block
 	LeafOf    btree.TreeID // set while the page is counted among its tree's leaves
 	Level     uint8        // read from the page's content; 0 if unknown
-	Queue     QueueID
+	Queue     Queue
 }
 
 var _ [shared.EntrySize]byte = [unsafe.Sizeof(Entry{})]byte{}

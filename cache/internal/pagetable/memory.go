@@ -2,9 +2,14 @@ package pagetable
 
 import (
 	"errors"
+	"fmt"
 	"math/bits"
+	"slices"
 	"unsafe"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/dbcachefs/dbcachefs/cache/internal/recovery"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
@@ -13,33 +18,86 @@ import (
 // its compressed tier at the fullest and with its unmanaged pages.
 const slotsPerFrame = 6
 
-// Memory is the shared memory under a table and an arena.
+// The regions that a successor inherits, in the order of their descriptors.
+const (
+	lastingFrames = iota
+	lastingPageRecords
+	lastingFileRecords
+	lastingRegions
+)
+
+// Memory is the shared memory under a table, an arena and their records.
 type Memory struct {
 	Control *shared.Control
 	// Regions are in the order in which clients get them.
 	Regions [shared.RegionFrames + 1]*shared.Region
 	// DiskIndex belongs to the disk cache, and is nil without one.
 	DiskIndex *shared.Region
+	lasting   [lastingRegions]*shared.Region
 	pageSize  int
 }
 
-// NewMemory reserves address space for a pool that may grow to maxFrames.
-func NewMemory(pageSize, maxFrames int) (*Memory, error) {
+// NewMemory reserves address space for a pool that may grow to maxFrames. Given the
+// [Descriptors] of an earlier one, it takes over the frames and their records.
+func NewMemory(pageSize, maxFrames int, inherited []int) (*Memory, *recovery.Records, error) {
+	if len(inherited) != 0 && len(inherited) != 2*lastingRegions {
+		return nil, nil, fmt.Errorf("%w: they come with %d descriptors, not %d", recovery.ErrDamaged, len(inherited), 2*lastingRegions)
+	}
 	m := &Memory{pageSize: pageSize}
-	var errs [len(m.Regions)]error
+	var errs [len(m.Regions) + lastingRegions]error
 	buckets, entries, frames := m.sizesFor(maxFrames)
 	m.Regions[shared.RegionControl], m.Control, errs[0] = shared.NewFixed[shared.Control]("control")
 	m.Regions[shared.RegionBuckets], errs[1] = shared.NewRegion("buckets", buckets)
 	m.Regions[shared.RegionEntries], errs[2] = shared.NewRegion("entries", entries)
-	m.Regions[shared.RegionFrames], errs[3] = shared.NewRegion("frames", frames)
-	if err := errors.Join(errs[:]...); err != nil {
-		m.Close()
-		return nil, err
+	pageRecords, fileRecords := recovery.Limits(maxFrames)
+	openRecords := recovery.Format
+	for i, limit := range [...]int{frames, pageRecords, fileRecords} {
+		if len(inherited) == 0 {
+			m.lasting[i], errs[3+i] = shared.NewRegion([...]string{"frames", "page-records", "file-records"}[i], limit)
+		} else if fds, err := duplicate(inherited[2*i : 2*i+2]); err != nil {
+			errs[3+i] = err
+		} else {
+			m.lasting[i], errs[3+i] = shared.AdoptRegion(fds[0], fds[1], limit)
+			openRecords = recovery.Recover
+		}
+	}
+	m.Regions[shared.RegionFrames] = m.lasting[lastingFrames]
+	var records *recovery.Records
+	err := errors.Join(errs[:]...)
+	if err == nil {
+		records, err = openRecords(m.lasting[lastingPageRecords], m.lasting[lastingFileRecords], pageSize)
+	}
+	if err != nil {
+		Detach(m)
+		return nil, nil, err
 	}
 	c := m.Control
 	c.PageShift = uint32(bits.TrailingZeros(uint(pageSize)))
 	c.BucketsLimit, c.EntriesLimit, c.FramesLimit = uint64(buckets), uint64(entries), uint64(frames)
-	return m, nil
+	return m, records, nil
+}
+
+func duplicate(fds []int) (copies []int, err error) {
+	for _, fd := range fds {
+		if fd, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err != nil {
+			for _, fd := range copies {
+				_ = unix.Close(fd)
+			}
+			return nil, fmt.Errorf("copy a descriptor of the cache's memory: %w", err)
+		}
+		copies = append(copies, fd)
+	}
+	return copies, nil
+}
+
+// Descriptors returns new descriptors of the regions that a successor inherits.
+func Descriptors(m *Memory) ([]int, error) {
+	var fds []int
+	for _, region := range m.lasting {
+		writable, readOnly := region.Descriptors()
+		fds = append(fds, writable, readOnly)
+	}
+	return duplicate(fds)
 }
 
 // sizesFor returns the bytes that each region needs.
@@ -48,18 +106,28 @@ func (m *Memory) sizesFor(frames int) (bucketBytes, entryBytes, frameBytes int) 
 	return int(unsafe.Sizeof(shared.Bucket{})) << bits.Len(uint(entries)), entries * shared.EntrySize, (frames + 1) * m.pageSize
 }
 
-// Cover makes room for that many frames and their pages.
+// Cover makes room for that many frames, with their pages and records.
 func (m *Memory) Cover(frames int) error {
 	bucketBytes, entryBytes, frameBytes := m.sizesFor(frames)
+	pageRecords, _ := recovery.Limits(frames)
 	return errors.Join(m.Regions[shared.RegionBuckets].Grow(bucketBytes), m.Regions[shared.RegionEntries].Grow(entryBytes),
-		m.Regions[shared.RegionFrames].Grow(frameBytes))
+		m.Regions[shared.RegionFrames].Grow(frameBytes), m.lasting[lastingPageRecords].Grow(pageRecords))
 }
 
-// Close unmaps everything.
-func (m *Memory) Close() {
-	for _, region := range m.Regions {
-		if region != nil {
+// Close frees everything.
+func (m *Memory) Close() { m.release((*shared.Region).Close) }
+
+// Detach frees all but the regions that a successor inherits.
+func Detach(m *Memory) { m.release((*shared.Region).Detach) }
+
+func (m *Memory) release(lasting func(*shared.Region)) {
+	for i, region := range slices.Concat(m.Regions[:shared.RegionFrames], m.lasting[:]) {
+		switch {
+		case region == nil:
+		case i < shared.RegionFrames:
 			region.Close()
+		default:
+			lasting(region)
 		}
 	}
 }

@@ -8,6 +8,9 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
+// The table grows fourfold, splitStep buckets at a time.
+const growthBits, splitStep = 2, 128
+
 // Table maps a file and a page number to a slot. Slot 0 means none, and its
 // entry stays zero. An *Entry stays valid while the pool's mutex is dropped.
 type Table struct {
@@ -15,6 +18,8 @@ type Table struct {
 	entries slots.Array[Entry]
 	buckets []shared.Bucket
 	bits    uint32 // of a bucket's number
+	unsplit uint64 // while the table grows, how many of the former buckets are still in use
+	queues  [queueCount]slots.List
 	issued  int32
 	free    int32
 	count   int
@@ -24,7 +29,8 @@ type Table struct {
 func NewTable(frames int, memory *Memory) Table {
 	t := Table{memory: memory}
 	t.addChunk()
-	t.rehash(uint32(max(1, bits.Len(uint(frames-1)))))
+	t.setBits(uint32(max(1, bits.Len(uint(frames-1)))))
+	t.showBits(t.bits)
 	return t
 }
 
@@ -45,7 +51,11 @@ func (t *Table) At(slot int32) *Entry { return t.entries.At(slot) }
 func (t *Table) Issued() int32 { return t.issued }
 
 func (t *Table) bucket(file int32, page int64) *shared.Bucket {
-	return &t.buckets[shared.BucketOf(file, page, t.bits)]
+	number := shared.BucketOf(file, page, t.bits)
+	if former := number >> growthBits; former < t.unsplit {
+		number = former
+	}
+	return &t.buckets[number]
 }
 
 // Find returns a page's slot, or 0.
@@ -61,11 +71,14 @@ func (t *Table) Find(file int32, page int64) int32 {
 	return slot
 }
 
-// Add enters a page that the table lacks. Clients must ask for it until Offer.
+// Add enters a page that the table lacks. Clients must ask for it until Publish.
 func (t *Table) Add(file int32, page int64) int32 {
 	if t.count >= 2*len(t.buckets) {
-		t.rehash(t.bits + 2)
+		t.showBits(0)
+		t.unsplit = uint64(len(t.buckets))
+		t.setBits(t.bits + growthBits)
 	}
+	t.Grow()
 	slot := t.free
 	if slot != 0 {
 		t.free = t.At(slot).byFile.Newer
@@ -77,7 +90,7 @@ func (t *Table) Add(file int32, page int64) int32 {
 		}
 	}
 	*t.At(slot) = Entry{Link: shared.Link{File: file, Page: page}}
-	t.link(slot).Version.Add(1)
+	shared.Raise(&t.link(slot).Version)
 	t.count++
 	return slot
 }
@@ -90,13 +103,13 @@ func (t *Table) link(slot int32) *shared.Bucket {
 	return b
 }
 
-// Offer lets clients copy a page's frame, which must hold its bytes.
-func (t *Table) Offer(e *Entry) {
+// Publish lets clients copy a page's frame, which must hold its bytes.
+func (t *Table) Publish(e *Entry) {
 	offer := uint32(e.Frame)
 	if e.Is(ReadAheadMark) {
 		offer |= shared.OfferWakes
 	}
-	if t.memory != nil && e.Offer.Load() != offer {
+	if e.Offer.Load() != offer {
 		e.Offer.Store(offer)
 	}
 }
@@ -105,7 +118,7 @@ func (t *Table) Offer(e *Entry) {
 func (t *Table) Retract(e *Entry) {
 	if e.Offer.Load() != 0 {
 		e.Offer.Store(0)
-		t.bucket(e.File, e.Page).Version.Add(1)
+		shared.Raise(&t.bucket(e.File, e.Page).Version)
 	}
 }
 
@@ -128,7 +141,7 @@ func (t *Table) Hide(slot int32) {
 		link = &t.At(link.Load()).Next
 	}
 	link.Store(e.Next.Load())
-	b.Version.Add(1)
+	shared.Raise(&b.Version)
 	t.count--
 }
 
@@ -139,24 +152,39 @@ func (t *Table) Recycle(slot int32) {
 	e.byFile.Newer, t.free = t.free, slot
 }
 
-// rehash spreads the pages over 2^bits buckets.
-func (t *Table) rehash(bits uint32) {
-	if t.memory != nil {
-		t.memory.Control.BucketBits.Store(0)
-		defer t.memory.Control.BucketBits.Store(bits)
-	}
-	used := make([]int32, 0, t.count)
-	for i := range t.buckets {
-		for slot := t.buckets[i].Head.Swap(0); slot != 0; slot = t.At(slot).Next.Load() {
-			used = append(used, slot)
-		}
-	}
+func (t *Table) setBits(bits uint32) {
 	if t.bits = bits; t.memory == nil {
-		t.buckets = make([]shared.Bucket, 1<<bits)
+		t.buckets = append(t.buckets, make([]shared.Bucket, 1<<bits-len(t.buckets))...)
 	} else {
 		t.buckets = shared.View[shared.Bucket](t.memory.Regions[shared.RegionBuckets])[:1<<bits]
 	}
-	for _, slot := range used {
-		t.link(slot)
+}
+
+func (t *Table) showBits(bits uint32) {
+	if t.memory != nil {
+		shared.Withdraw32(&t.memory.Control.BucketBits, bits)
+	}
+}
+
+// Grow takes the next step if the table is growing. Clients do not use the table
+// meanwhile, so each request should call it.
+func (t *Table) Grow() {
+	if t.unsplit > 0 {
+		t.split()
+	}
+}
+
+// split works from the last bucket down, since bucket n becomes 4n to 4n+3.
+func (t *Table) split() {
+	for range min(t.unsplit, splitStep) {
+		t.unsplit--
+		for slot := t.buckets[t.unsplit].Head.Swap(0); slot != 0; {
+			next := t.At(slot).Next.Load()
+			t.link(slot)
+			slot = next
+		}
+	}
+	if t.unsplit == 0 {
+		t.showBits(t.bits)
 	}
 }

@@ -3,7 +3,11 @@
 // nothing of files, replacement or I/O.
 package tier
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/dbcachefs/dbcachefs/internal/slots"
+)
 
 const (
 	// classes is the number of item sizes in a page. Rounding up to one wastes
@@ -15,7 +19,8 @@ const (
 
 // Frames lends page-sized pieces of memory.
 type Frames interface {
-	Take() int32
+	// Take is given a negative tag, which [Store.Moved] wants back.
+	Take(tag int32) int32
 	Put(frame int32)
 	Bytes(frame int32) []byte
 }
@@ -28,8 +33,8 @@ type Store struct {
 	pageSize int
 	source   Frames
 	classes  []class
-	class    []uint8  // by owner
-	index    []uint32 // by owner
+	class    slots.Array[uint8]  // by owner
+	index    slots.Array[uint32] // by owner
 	frames   int
 	uses     [dictionaries]int
 	moving   []byte
@@ -73,15 +78,14 @@ func storedSize(length, pageSize int) int {
 // Put stores what Codec.Pack made, for an owner that has nothing stored. It
 // takes at most one frame.
 func (s *Store) Put(owner int32, data []byte) {
-	for int(owner) >= len(s.index) {
-		s.class, s.index = append(s.class, 0), append(s.index, 0)
-	}
+	s.class.Cover(owner)
+	s.index.Cover(owner)
 	s.uses[data[0]%dictionaries]++
 	id := classOf(len(data), s.pageSize)
 	c := &s.classes[id]
-	s.class[owner], s.index[owner] = uint8(id), uint32(c.items)
+	*s.class.At(owner), *s.index.At(owner) = uint8(id), uint32(c.items)
 	if c.items++; c.items*c.itemSize > len(c.frames)*s.pageSize {
-		c.frames = append(c.frames, s.source.Take())
+		c.frames = append(c.frames, s.source.Take(^int32(len(c.frames))))
 		s.frames++
 	}
 	item := binary.LittleEndian.AppendUint32(s.moving[:0], uint32(owner))
@@ -91,24 +95,33 @@ func (s *Store) Put(owner int32, data []byte) {
 
 // Get copies the owner's bytes into buf, which holds a page, and returns them.
 func (s *Store) Get(owner int32, buf []byte) []byte {
-	item := s.read(&s.classes[s.class[owner]], int(s.index[owner]), buf)
+	item := s.read(&s.classes[*s.class.At(owner)], int(*s.index.At(owner)), buf)
 	return item[itemHeader:min(len(item), itemHeader+int(binary.LittleEndian.Uint16(item[4:])))]
 }
 
 // Delete removes the owner's bytes, and gives back a frame if one comes free.
 func (s *Store) Delete(owner int32) {
-	c, gap := &s.classes[s.class[owner]], s.index[owner]
+	c, gap := &s.classes[*s.class.At(owner)], *s.index.At(owner)
 	head, _ := s.pieces(c, int(gap)) // at least the smallest item's size
 	s.uses[head[itemHeader]%dictionaries]--
 	if c.items--; int(gap) != c.items {
 		last := s.read(c, c.items, s.moving)
 		s.write(c, int(gap), last)
-		s.index[binary.LittleEndian.Uint32(last)] = gap
+		*s.index.At(int32(binary.LittleEndian.Uint32(last))) = gap
 	}
 	if last := len(c.frames) - 1; c.items*c.itemSize <= last*s.pageSize {
 		s.source.Put(c.frames[last])
 		c.frames = c.frames[:last]
 		s.frames--
+	}
+}
+
+// Moved says that the bytes of the frame with this tag now lie in another frame.
+func (s *Store) Moved(tag, from, to int32) {
+	for _, c := range s.classes {
+		if at := int(^tag); at < len(c.frames) && c.frames[at] == from {
+			c.frames[at] = to
+		}
 	}
 }
 

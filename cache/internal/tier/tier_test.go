@@ -16,7 +16,7 @@ type heapFrames struct {
 	inUse int
 }
 
-func (h *heapFrames) Take() int32 {
+func (h *heapFrames) Take(int32) int32 {
 	h.inUse++
 	if last := len(h.free) - 1; last >= 0 {
 		frame := h.free[last]

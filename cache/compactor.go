@@ -1,0 +1,94 @@
+package cache
+
+import (
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
+)
+
+// compactRetry is how soon the compactor looks again at a frame that was in use.
+const compactRetry = 10 * time.Millisecond
+
+// compactor keeps the frames' memory in whole huge pages. It faults them in ahead of
+// their use, and empties the last ones when the pool or its share has shrunk. To free
+// single frames would split the huge pages, and each client would pay for that in
+// page tables.
+type compactor struct{ *buffers }
+
+// run drops the mutex now and then.
+func (c compactor) run() (again time.Duration) {
+	fr := &c.frames
+	var unsettled []int
+	for fr.prefaultDue() {
+		first := fr.populated
+		if fr.populated += fr.perHugePage(); !c.populate(first) {
+			unsettled = append(unsettled, first)
+		}
+	}
+	for _, first := range unsettled {
+		if first < fr.populated {
+			c.populate(first)
+		}
+	}
+	if !c.shrink() {
+		return compactRetry
+	}
+	return 0
+}
+
+func (c compactor) populate(first int) (settled bool) {
+	fr := &c.frames
+	c.mu.without(func() { settled = fr.arena.Populate(first) })
+	fr.backed = max(fr.backed, first+fr.perHugePage())
+	return settled
+}
+
+// shrink reports whether it has given back all memory beyond the limit. It drops the
+// mutex now and then.
+func (c compactor) shrink() (done bool) {
+	fr := &c.frames
+	for steps := 0; fr.backed > fr.memoryLimit(); {
+		switch last := (fr.backed - 1) &^ (fr.perHugePage() - 1); {
+		case int(fr.arena.Top()) < last:
+			fr.arena.Discard(last, last+fr.perHugePage())
+			fr.backed, fr.populated = last, min(fr.populated, last)
+			c.mu.yield()
+		case c.vacate(fr.arena.Top()):
+			fr.arena.Lower()
+			c.mu.step(&steps)
+		default:
+			return false
+		}
+	}
+	return true
+}
+
+// vacate moves the content of the top frame, if it has any, to the lowest free one.
+func (c compactor) vacate(from int32) bool {
+	arena := &c.frames.arena
+	owner := arena.Owner(from)
+	if owner == 0 {
+		return true
+	}
+	e := c.table.At(max(owner, 0)) // the tier's frames have no page
+	if arena.InUse() == int(from) || e.Fixes > 0 || e.Is(pagetable.Writing|pagetable.Compressing) {
+		return false
+	}
+	to := arena.Take(owner)
+	copy(arena.Bytes(to), arena.Bytes(from))
+	if owner < 0 {
+		c.tier.store.Moved(owner, from, to)
+	} else {
+		published, recorded := e.Offer.Load() != 0, e.Is(pagetable.Recorded)
+		c.table.Retract(e)
+		if e.Frame, e.Flags = to, e.Flags&^pagetable.Recorded; recorded {
+			c.inodes[e.File].savePage(e) // for a moment the page has two records, and never none
+			c.frames.records.ErasePage(from)
+		}
+		if published {
+			c.table.Publish(e)
+		}
+	}
+	arena.Put(from)
+	return true
+}

@@ -1,0 +1,91 @@
+package cache
+
+import (
+	"runtime"
+	"sync"
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
+)
+
+// stepPages is how many pages a long job handles before it lets others have the mutex.
+const stepPages = 256
+
+// mutex is the pool's one lock, with the background work that runs under it.
+type mutex struct {
+	sync.Mutex
+	beforeUnlock func() // for tests
+	inline       bool   // a simulation has no other goroutine
+	stop         chan struct{}
+	background   crash.Group
+}
+
+func (m *mutex) Unlock() {
+	if m.beforeUnlock != nil {
+		m.beforeUnlock()
+	}
+	m.Mutex.Unlock()
+}
+
+// without drops the mutex for a slow call, such as one to the store.
+func (m *mutex) without(call func()) {
+	m.Unlock()
+	defer m.Lock()
+	call()
+}
+
+// yield drops the mutex for a moment.
+func (m *mutex) yield() { m.without(runtime.Gosched) }
+
+// step counts one page of a long job, and yields after each stepPages.
+func (m *mutex) step(pages *int) {
+	if *pages++; *pages%stepPages == 0 {
+		m.yield()
+	}
+}
+
+// spawn runs work in the background, with the mutex held.
+func (m *mutex) spawn(work func()) {
+	if m.inline {
+		work()
+		return
+	}
+	m.background.Go(func() {
+		m.Lock()
+		defer m.Unlock()
+		work()
+	})
+}
+
+// repeat runs work in the background, with the mutex held, after each call of the
+// signal. If work returns a delay, it also runs again after that.
+func (m *mutex) repeat(s signal, work func() (again time.Duration)) {
+	m.spawn(func() {
+		for stopped := false; !stopped; {
+			var later <-chan time.Time
+			if again := work(); again > 0 {
+				later = time.After(again)
+			}
+			m.without(func() {
+				select {
+				case <-m.stop:
+					stopped = true
+				case <-s:
+				case <-later:
+				}
+			})
+		}
+	})
+}
+
+// A signal wakes a background worker.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) call() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
