@@ -62,20 +62,22 @@ func (c *fileCache) close(unflushed bool) error {
 	return c.closeTrace()
 }
 
-// suspend leaves the pool's memory to a successor, and the disk cache's index too.
-func (c *fileCache) suspend() error {
+// suspend leaves the pool's memory to a successor, and the disk cache's index too. It
+// writes nothing unless the pages are trusted, which they are not after a failed takeover.
+func (c *fileCache) suspend(trusted bool) error {
 	c.hints.Stop()
 	c.background.stop()
-	hasDisk := c.pool.Stats().DiskCache.State != report.DiskOff
+	keepsDisk := trusted && c.pool.Stats().DiskCache.State != report.DiskOff
 	for _, f := range c.nodes.allFiles() {
 		if f.isOpen() {
 			c.keep(f)
 		}
 		// A later write-back would not reach the disk, and might not move the file's times.
-		if hasDisk && f.cached.Flush() == nil {
+		if keepsDisk && f.cached.Flush() == nil {
 			f.suspendOnDisk()
 		}
 	}
+	c.pool.Detach()
 	return c.closeTrace()
 }
 

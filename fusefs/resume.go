@@ -47,7 +47,7 @@ func (fs *fileSystem) suspend() (err error) {
 		fs.clients.Close()
 	}
 	if fs.files != nil {
-		err = fs.files.suspend()
+		err = fs.files.suspend(fs.inherited == nil)
 	}
 	fs.records.log.Close()
 	backing.Close(fs.root)
@@ -219,8 +219,12 @@ func (r *resumption) finishMove() error {
 
 // openFiles gives the pool back its files, and the handles their descriptors.
 func (r *resumption) openFiles() error {
+	needed := map[uint64]bool{}
+	for _, f := range r.files.pool.Inherited() {
+		needed[f.ID] = f.Needed
+	}
 	for _, n := range r.withFile {
-		if err := r.openFile(n, true); err != nil {
+		if err := r.openFile(n, needed[n.identity.Hash()]); err != nil {
 			return fmt.Errorf("open %q again: %w", r.nodes.path(n), err)
 		}
 	}
@@ -230,7 +234,7 @@ func (r *resumption) openFiles() error {
 			r.handles.byID[id] = h
 		}
 	}
-	return nil
+	return r.files.pool.FinishTakeover()
 }
 
 // openFile opens the store only if the file has handles, or may have dirty pages.
