@@ -1,19 +1,21 @@
 package fusefs
 
 import (
+	"fmt"
 	"os"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/internal/process/memory"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
 // health answers doctor. It names no file, and to a user no thread of another.
 func (o *operator) health(uid uint32) (h control.Health) {
 	others := control.Reader{Hidden: true}
 	for _, reader := range o.files.readers.Watch() {
-		if isOperator(uid) || reader.UID == uid {
+		if uid == 0 || reader.UID == uid {
 			h.Readers = append(h.Readers, reader)
 		} else {
 			others.Reads += reader.Reads
@@ -22,10 +24,20 @@ func (o *operator) health(uid uint32) (h control.Health) {
 	h.Readers = append(h.Readers, others)
 	// Without /proc there is nothing to compare.
 	h.PIDNamespace, _ = os.Readlink("/proc/self/ns/pid")
-	h.NetNamespace, _ = os.Readlink("/proc/self/ns/net")
 	var volume unix.Statfs_t
 	h.VolumeInMemory = unix.Fstatfs(o.tree.root, &volume) == nil && (volume.Type == unix.TMPFS_MAGIC || volume.Type == unix.RAMFS_MAGIC)
-	least, _ := o.sizer.bounds()
-	h.MemoryWarning = memory.Find().Lowest().Warning(least)
+	h.MemoryWarning = o.memoryWarning()
 	return h
+}
+
+// memoryWarning also looks at what others have taken of the memory that the cache will need.
+func (o *operator) memoryWarning() string {
+	least, _ := o.sizer.bounds()
+	limit, stats := memory.Find().Lowest(), o.files.pool.Stats()
+	unfilled := least - stats.CacheSize + int64(stats.FreeFrames)*int64(stats.PageSize)
+	if warning := limit.Warning(least); warning != "" || unfilled <= max(limit.Available(), 0) {
+		return warning
+	}
+	return fmt.Sprintf("it has yet to take %s, and %s has only %s left; choose a smaller cache, or give --min-cache-size",
+		size.Format(unfilled), limit.Owner(), size.Format(max(limit.Available(), 0)))
 }

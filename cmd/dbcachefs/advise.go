@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -226,7 +225,5 @@ func printAdvice(advice *advise.Report, asJSON bool) error {
 		_, err := fmt.Print(advice.Text())
 		return err
 	}
-	out := json.NewEncoder(os.Stdout)
-	out.SetIndent("", "  ")
-	return out.Encode(advice)
+	return printJSON(advice)
 }

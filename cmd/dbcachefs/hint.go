@@ -150,7 +150,7 @@ func setHints(targets []target, assignments []assignment) error {
 	for _, c := range slices.Concat(kept, passing) {
 		before := c
 		if c.kept() {
-			value, _ := readAttribute(c.path, xattr.Prefix+c.name) // none, if it cannot be read
+			value, _ := control.Get(c.path, xattr.Prefix+c.name) // none, if it cannot be read
 			before.value = string(value)
 		}
 		if err := unlessGone(c.apply()); err != nil {

@@ -22,6 +22,7 @@ func commands() []*cobra.Command {
 		execCommand(),
 		statsCommand(),
 		topCommand(),
+		doctorCommand(),
 		hintCommand(),
 		warmCommand(),
 		evictCommand(),

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -10,17 +9,12 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/top"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/text/display"
-	"github.com/dbcachefs/dbcachefs/xattr"
 )
-
-// maxAttributeBytes is the kernel's limit on the value of an attribute.
-const maxAttributeBytes = 64 << 10
 
 func statsCommand() *cobra.Command {
 	c := &cobra.Command{
@@ -68,13 +62,11 @@ func describe(t target, asJSON bool) (string, error) {
 		return describeDirectory(p, asJSON)
 	}
 	if asJSON {
-		raw, err := readStats(p.path)
+		raw, err := control.Stats[json.RawMessage](p.path)
 		if err != nil {
 			return "", err
 		}
-		var indented bytes.Buffer
-		err = json.Indent(&indented, bytes.TrimSpace(raw), "", "  ")
-		return indented.String() + "\n", err
+		return indentedJSON(raw)
 	}
 	whole, err := mountStatsAt(p)
 	if err != nil || p.info.IsDir() {
@@ -100,8 +92,7 @@ func describeRelation(t target, asJSON bool) (string, error) {
 		}
 	}
 	if asJSON {
-		encoded, err := json.MarshalIndent(sum, "", "  ")
-		return string(encoded) + "\n", err
+		return indentedJSON(sum)
 	}
 	whole, err := mountStatsAt(t.places[0])
 	return top.DirectorySummary(sum.Directory, whole.PageSize), err
@@ -123,8 +114,7 @@ func describeDirectory(p place, asJSON bool) (string, error) {
 		text += "\nbelow " + display.Name(p.path) + ":\n" + top.DirectorySummary(sum, both.PageSize)
 	}
 	if asJSON {
-		encoded, err := json.MarshalIndent(both, "", "  ")
-		return string(encoded) + "\n", err
+		return indentedJSON(both)
 	}
 	return text, nil
 }
@@ -143,27 +133,20 @@ func mountStatsAt(p place) (stats report.Mount, err error) {
 	}
 }
 
-func readAttribute(path, name string) ([]byte, error) {
-	value := make([]byte, maxAttributeBytes)
-	n, err := unix.Getxattr(path, name, value)
-	return value[:max(n, 0)], err
+func decodeStats[T report.Mount | report.File](path string, into *T) (err error) {
+	*into, err = control.Stats[T](path)
+	return err
 }
 
-func readStats(path string) ([]byte, error) {
-	value, err := readAttribute(path, xattr.Stats)
-	if errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("%s: %w; run this as a user who may read it", path, err)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("read the statistics of %s: %w", path, err)
-	}
-	return value, nil
+func indentedJSON[T any](value T) (string, error) {
+	encoded, err := json.MarshalIndent(value, "", "  ")
+	return string(encoded) + "\n", err
 }
 
-func decodeStats[T report.Mount | report.File](path string, into *T) error {
-	raw, err := readStats(path)
-	if err != nil {
-		return err
+func printJSON[T any](value T) error {
+	text, err := indentedJSON(value)
+	if err == nil {
+		_, err = fmt.Print(text)
 	}
-	return json.Unmarshal(raw, into)
+	return err
 }
