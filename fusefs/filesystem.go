@@ -139,10 +139,11 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	if err != nil {
 		return err
 	}
-	stats, readAhead := pool.Stats(), pagecache.ReadAheadOf(identity.Device)
+	stats := pool.Stats()
+	volume := pagecache.VolumeOf(identity.Device, stats.PageSize)
 	files := &fileCache{
 		log: fs.log, conn: fs.conn, nodes: fs.nodes, tree: fs.tree, pool: pool, records: fs.records,
-		hints: new(hints.Manager), sampler: sample.NewSampler(stats.PageSize, stats.Frames, readAhead), background: new(background),
+		hints: new(hints.Manager), sampler: sample.NewSampler(stats.PageSize, stats.Frames, volume.ReadAhead), background: new(background),
 		superblock: superblockOf(fs.tree.root),
 	}
 	fs.files = files
@@ -161,7 +162,7 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	fs.operator = &operator{
 		conn: fs.conn, nodes: fs.nodes, tree: fs.tree, files: files, clients: fs.clients, latency: &fs.fileOps.latency,
 		sizer:   &sizer{log: fs.log, pool: pool, sampler: files.sampler, records: fs.records, mounted: mounted},
-		started: time.Now(), readAhead: readAhead,
+		started: time.Now(), volume: volume,
 	}
 	fs.operator.sizer.setBounds(o.MinCacheSize-o.MinCacheSize%int64(stats.PageSize), stats.CacheSize)
 	fs.operator.sizer.save()

@@ -34,9 +34,9 @@ type operator struct {
 	sizer   *sizer
 	latency *latency.Operations // of the kernel's requests
 
-	started   time.Time
-	readAhead int64 // the kernel's on the volume
-	history   activity.History
+	started time.Time
+	volume  report.Volume
+	history activity.History
 
 	responder   control.Responder
 	diagnostics diagnostics
@@ -53,7 +53,7 @@ func (o *operator) mountStats() report.Mount {
 	stats.PID, stats.Requests = os.Getpid(), o.conn.Requests()
 	stats.MinCacheSize, stats.MaxCacheSize = o.sizer.bounds()
 	stats.Latency = report.Latency{Caller: o.latency.Report(), Volume: o.files.volumeLatency.Report()}
-	stats.Demand, stats.Uptime, stats.ReadAhead = o.files.sampler.Demand(), time.Since(o.started).Seconds(), o.readAhead
+	stats.Demand, stats.Uptime, stats.Volume = o.files.sampler.Demand(), time.Since(o.started).Seconds(), o.volume
 	stats.Recent = o.history.Recent(stats.Activity())
 	return stats
 }

@@ -67,6 +67,21 @@ func (a Activity) PageReads() int64 { return a.Hits + a.Misses }
 // SavedReads counts the hits that spared the volume a page. One that was read ahead did not.
 func (a Activity) SavedReads() int64 { return max(0, a.Hits-a.PrefetchHits) }
 
+// Full reports whether the cache was full for most of its reads. While it fills, any
+// cache reads the same pages.
+func (a Activity) Full(pageSize int) bool { return 2*a.Evictions*int64(pageSize) >= a.BackingReadBytes }
+
 // GainMargin is the least difference from the kernel's estimated requests that counts
 // as one, as a share of them. The estimate cannot tell a smaller one.
 const GainMargin = 0.1
+
+// Volume is how the kernel reads the backing device, in bytes.
+type Volume struct {
+	ReadAhead  int64 `json:"read_ahead"`
+	MaxRequest int64 `json:"max_request"` // a larger read is split
+}
+
+// Requests returns the least that the device sees of some reads.
+func (v Volume) Requests(reads, bytes float64) float64 {
+	return max(reads, bytes/float64(max(v.MaxRequest, 1)))
+}

@@ -28,10 +28,9 @@ type Counters struct {
 type Mount struct {
 	Counters
 	Demand
-	Uptime float64  `json:"uptime_seconds"` // in which the counters have counted
-	Recent Activity `json:"recent"`         // the last five minutes
-	// ReadAhead is the kernel's on the volume, in bytes, as the estimates assume it.
-	ReadAhead  int64     `json:"volume_read_ahead"`
+	Uptime     float64   `json:"uptime_seconds"` // in which the counters have counted
+	Recent     Activity  `json:"recent"`         // the last five minutes
+	Volume     Volume    `json:"volume"`
 	CacheSize  int64     `json:"cache_size"`
 	PageSize   int       `json:"page_size"`
 	Frames     int       `json:"frames"`

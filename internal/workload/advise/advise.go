@@ -44,6 +44,9 @@ type analysis struct {
 	// sizesAsked, rateKnown and compressionKnown are false where a default stands in.
 	sizesAsked, rateKnown, compressionKnown bool
 
+	// oursScale and kernelScale correct the requests that a mount's sample gives.
+	oursScale, kernelScale float64
+
 	script  *script
 	replays map[int]replayed           // by replaySize
 	kernel  map[int]map[*group]outcome // by frames
@@ -51,7 +54,7 @@ type analysis struct {
 
 // Run answers the question.
 func Run(w *Workload, o Options) (*Report, error) {
-	a := &analysis{Workload: w, Options: o, replays: map[int]replayed{}, kernel: map[int]map[*group]outcome{}}
+	a := &analysis{Workload: w, Options: o, oursScale: 1, kernelScale: 1, replays: map[int]replayed{}, kernel: map[int]map[*group]outcome{}}
 	loads, err := loadsOf(w.sample.Files, o.Loads)
 	if err != nil {
 		return nil, err
@@ -64,6 +67,7 @@ func Run(w *Workload, o Options) (*Report, error) {
 	if err := a.replayAll(a.withCurrent(a.Frames)); err != nil {
 		return nil, err
 	}
+	a.calibrate(o)
 	r := a.report()
 	if r.Recommendation == nil {
 		return r, nil
@@ -96,10 +100,26 @@ func (a *analysis) fillDefaults() {
 	}
 	a.Compression = cmp.Or(a.Compression, a.ratio)
 	a.Compression, a.compressionKnown = max(a.Compression, 1), a.Compression > 0
-	a.ReadAhead = cmp.Or(a.ReadAhead, &a.readAhead)
+	a.ReadAhead = cmp.Or(a.ReadAhead, &a.volume.ReadAhead)
 	if len(a.Frames) == 0 {
 		a.Frames = a.withCurrent(a.roundSizes())
 	}
+}
+
+// calibrate makes the requests at a mount's present size those that it has lately
+// counted. A sample tells which pages miss, but hardly how many of them share a request.
+func (a *analysis) calibrate(asked Options) {
+	asItIs := len(asked.Loads) == 0 && asked.Nodes <= 1 && asked.Compression == 0 && asked.ReadAhead == nil && !asked.ScarceReads
+	if a.mount == nil || !asItIs || a.sample.Hidden > 0 || !a.mount.Recent.Full(a.mount.PageSize) {
+		return
+	}
+	recent, present := a.mount.Recent, a.point(a.mount.Frames).Settled
+	if recent.BackingReads < fewestReads || recent.KernelReads == 0 || present.Ours.IOPS == 0 || present.Kernel.IOPS == 0 {
+		return
+	}
+	perSecond := a.Rate / float64(max(recent.CallerReads, 1))
+	a.oursScale = a.volume.Requests(float64(recent.BackingReads), float64(recent.BackingReadBytes)) * perSecond / present.Ours.IOPS
+	a.kernelScale = float64(recent.KernelReads) * perSecond / present.Kernel.IOPS
 }
 
 // roundSizes returns 2, 3, 4, 6, 8 ... times a power of two: from a small part
@@ -210,11 +230,11 @@ func (a *analysis) point(frames int) Point {
 		all.add(a.forecastFor(g, frames), g.load)
 	}
 	pageSize := float64(a.sample.PageSize)
-	traffic := func(o outcome) Traffic {
-		return Traffic{max(0, all.hitRatio(o.devicePages)), a.perSecond(o.deviceReads), a.perSecond(o.devicePages * pageSize)}
+	traffic := func(o outcome, scale float64) Traffic {
+		return Traffic{max(0, all.hitRatio(o.devicePages)), a.perSecond(o.deviceReads * scale), a.perSecond(o.devicePages * pageSize)}
 	}
 	return Point{
-		Settled: Settled{traffic(all.settled), traffic(all.kernel)},
+		Settled: Settled{traffic(all.settled, a.oursScale), traffic(all.kernel, a.kernelScale)},
 		Frames:  frames, Bytes: int64(frames) * int64(a.sample.PageSize), PagesHeld: int64(a.pagesHeld(frames)),
 		HitRatio: all.hitRatio(all.misses), LRUHitRatio: all.hitRatio(all.lruMisses), ModelHitRatio: all.hitRatio(all.modelMisses),
 		InvalidationLoss: all.invalidated / max(all.reads, 1),

@@ -118,19 +118,19 @@ func (a *analysis) replay(frames int, advance func(by int)) (replayed, error) {
 	for file, t := range filling {
 		settled[file].add(t, -1)
 	}
-	return replayed{a.outcomesOf(whole, 1, a.aheadBytes), a.outcomesOf(settled, a.script.settledScale(), a.aheadBytes)}, nil
+	ahead := func(*group) float64 { return aheadBytes }
+	result := replayed{a.outcomesOf(whole, 1, ahead), a.outcomesOf(settled, a.script.settledScale(), ahead)}
+	for g, o := range result.settled {
+		o.deviceReads = a.volume.Requests(o.deviceReads, o.devicePages*float64(a.sample.PageSize))
+		result.settled[g] = o
+	}
+	return result, nil
 }
 
 func (a *analysis) simConfig(frames int) sim.Config {
 	config := sim.Config{Frames: frames, PageSize: a.sample.PageSize, Prefetch: true}
 	config.ScarceReads = a.ScarceReads
 	return config
-}
-
-// aheadBytes returns the size of a request that reads ahead. A mount's counts tell it:
-// its other requests are those of its misses.
-func (a *analysis) aheadBytes(*group) float64 {
-	return aheadBytes
 }
 
 // A tally is one file's counts in a replay.

@@ -19,7 +19,7 @@ const (
 )
 
 // Survey looks at the files that a trace names, to learn how well their pages compress
-// and how far their volume reads ahead. It looks for them in dir, if that is not empty.
+// and how their volume is read. It looks for them in dir, if that is not empty.
 // Files that it cannot read are passed over, as the trace may be another machine's.
 func (w *Workload) Survey(dir string) {
 	if w.mount != nil { // it has measured both
@@ -41,7 +41,7 @@ func (w *Workload) Survey(dir string) {
 		page := make([]byte, w.sample.PageSize)
 		if device, ok := readPage(page, dir, string(w.sample.Files[key.file].Name), key.page<<w.sample.Shift); ok {
 			if pages = append(pages, page); len(pages) == 1 {
-				w.readAhead = pagecache.ReadAheadOf(device)
+				w.volume = pagecache.VolumeOf(device, len(page))
 			}
 		}
 	}

@@ -28,16 +28,16 @@ type Workload struct {
 	sampled []int32        // each file's index in sample, by its number in steps
 
 	// What is known of the files: by Survey, or from the mount.
-	surveyed  bool
-	ratio     float64 // of compression, or 0
-	readAhead int64
+	surveyed bool
+	ratio    float64 // of compression, or 0
+	volume   report.Volume
 }
 
 // FromMount takes a mount's sample of its recent requests, and its statistics.
 func FromMount(mountpoint string, s *sample.Sample, stats report.Mount) *Workload {
-	w := &Workload{source: mountpoint, sample: s, mount: &stats, readAhead: stats.ReadAhead}
+	w := &Workload{source: mountpoint, sample: s, mount: &stats, volume: stats.Volume}
 	if stats.Uptime == 0 { // a daemon of an earlier release
-		w.readAhead = pagecache.DefaultReadAhead
+		w.volume = pagecache.DefaultVolume
 	}
 	w.steps = w.sampledSteps
 	for i := range s.Files {
@@ -61,7 +61,7 @@ func FromTrace(path string, pageSize int, progress Progress) (*Workload, error) 
 func (w *Workload) PageSize() int { return w.sample.PageSize }
 
 func fromRequests(source string, names []string, requests iter.Seq[trace.Request], pageSize int, progress Progress) *Workload {
-	w := &Workload{source: source, sampled: make([]int32, len(names)), readAhead: pagecache.DefaultReadAhead}
+	w := &Workload{source: source, sampled: make([]int32, len(names)), volume: pagecache.DefaultVolume}
 	w.steps = func(yield func(step) bool) {
 		requests(func(r trace.Request) bool { return yield(step{Request: r}) })
 	}

@@ -115,11 +115,9 @@ func (e *examination) diskCache() []Finding {
 	return nil
 }
 
-// noGain judges only a cache that was full, since both would have filled alike.
 func (e *examination) noGain() []Finding {
 	s, recent := e.stats, e.stats.Recent
-	full := 2*recent.Evictions*int64(s.PageSize) >= recent.BackingReadBytes
-	if !full || recent.BackingReads < fewestReads || float64(recent.BackingReads) <= (1-report.GainMargin)*float64(recent.KernelReads) {
+	if !recent.Full(s.PageSize) || recent.BackingReads < fewestReads || float64(recent.BackingReads) <= (1-report.GainMargin)*float64(recent.KernelReads) {
 		return nil
 	}
 	const orElse = "dbcachefs advise tells what a larger --cache-size or a --disk-cache would save. Without either, the kernel's cache does as well."
