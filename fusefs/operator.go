@@ -21,6 +21,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
+	"github.com/dbcachefs/dbcachefs/internal/mount/keeper"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
@@ -54,6 +55,9 @@ func (o *operator) mountStats() report.Mount {
 	stats.MinCacheSize, stats.MaxCacheSize = o.sizer.bounds()
 	stats.Latency = report.Latency{Caller: o.latency.Report(), Volume: o.files.volumeLatency.Report()}
 	stats.Demand, stats.Uptime, stats.Volume = o.files.sampler.Demand(), time.Since(o.started).Seconds(), o.volume
+	if link := keeper.Current(); link != nil {
+		stats.Takeovers = link.Takeovers
+	}
 	stats.Recent = o.history.Recent(stats.Activity())
 	return stats
 }

@@ -86,7 +86,9 @@ func randomReads(more ...string) []string {
 // compileReader builds a program that runs the statement for ever, with the table open as f.
 func compileReader(t *testing.T, statement string, ccFlags ...string) string {
 	path := filepath.Join(rig.Dir(t), "reader")
-	source := `#include <stdio.h>
+	source := `#include <fcntl.h>
+#include <stdio.h>
+#include <sys/mman.h>
 #include <unistd.h>
 int main(void) { char b[4096]; FILE *f = fopen("table", "r"); for (;; usleep(300)) { ` + statement + `; } }`
 	rig.Runner{Stdin: source}.Run(t, "cc", append([]string{"-x", "c", "-", "-o", path}, ccFlags...)...)
@@ -118,6 +120,9 @@ func TestDoctorExplainsReadsThroughFUSE(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := tableMount(t)
+			if c.kind == "library_refused" {
+				m.ExpectLog("goes through FUSE")
+			}
 			reader := keepReading(t, c.runner, m, c.command...)
 			if f := wantFinding(t, plain, m, c.kind, c.text, fmt.Sprintf("(pid %d)", reader.PID)); !slices.Equal(f.PIDs, []int{reader.PID}) {
 				t.Errorf("got %+v", f)
@@ -212,7 +217,8 @@ func TestDoctorJudgesTheSettings(t *testing.T) {
 	})
 	t.Run("faults of a mapping", func(t *testing.T) {
 		m := tableMount(t, "--cache-size=8M")
-		keepReading(t, plain.Preloaded(t), m, randomReads("--ioengine=mmap", "--fadvise_hint=random", "--size=256k", "--invalidate=1")...)
+		keepReading(t, plain.Preloaded(t), m, compileReader(t, `char *p = mmap(0, 4096, PROT_READ, MAP_SHARED, fileno(f), 0);
+			b[0] = *(volatile char *)p; munmap(p, 4096); posix_fadvise(fileno(f), 0, 0, POSIX_FADV_DONTNEED)`))
 		wantFinding(t, plain, m, "kernel_reads", "mmap_size=0")
 	})
 	t.Run("tmpfs", func(t *testing.T) {

@@ -28,6 +28,7 @@ type Counters struct {
 type Mount struct {
 	Counters
 	Demand
+	Takeovers
 	Uptime     float64   `json:"uptime_seconds"` // in which the counters have counted
 	Recent     Activity  `json:"recent"`         // the last five minutes
 	Volume     Volume    `json:"volume"`
