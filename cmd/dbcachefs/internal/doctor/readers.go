@@ -173,6 +173,7 @@ func refusedFor(refusal string) cause {
 }
 
 func (e *examination) latestRefusal(uid uint32) (refusal string) {
+	_, refusal, _ = strings.Cut(e.stats.ClientRefusal, fmt.Sprintf("a program of user %d: ", uid))
 	for _, v := range e.health.Visitors {
 		if v.UID == uid {
 			refusal = cmp.Or(v.Refusal, refusal)
