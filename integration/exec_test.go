@@ -45,6 +45,17 @@ func TestExecBecomesTheCommand(t *testing.T) {
 	expectSame(t, "result", p.Wait(), rig.Result{Stdout: want, Code: 7})
 }
 
+func TestExecWarnsOnceOfAStaticProgram(t *testing.T) {
+	t.Parallel()
+	m, program := numberedMount(t), copyProgram(t, rig.Dir(t), "bin")
+	for _, flag := range []string{"-static", "-static-pie"} {
+		result := rig.Runner{Dir: m.Point}.Try(t, program, "exec", clientProgram(t, "reader", flag))
+		if result.Code != 0 || strings.Count(result.Stderr, "\n") != 1 || !strings.Contains(result.Stderr, "is a static program") {
+			t.Errorf("%s: %+v", flag, result)
+		}
+	}
+}
+
 func TestExecFailsAsAShellDoes(t *testing.T) {
 	t.Parallel()
 	dir := rig.Dir(t)
@@ -74,6 +85,6 @@ func TestExecFailsAsAShellDoes(t *testing.T) {
 			t.Errorf("%q: status %d and %q, want %d and %q", c.args, result.Code, result.Stderr, c.code, c.message)
 		}
 	}
-	wantRefusal(t, rig.Try(t, copyProgram(t, rig.Dir(t), ""), "exec", "true"), 1, "libdbcachefs.so is neither in")
+	wantRefusal(t, rig.Try(t, copyProgram(t, rig.Dir(t), ""), "exec", "true"), 1, "go install does not build it")
 	wantRefusal(t, rig.Try(t, copyProgram(t, rig.Dir(t)+"/a:b", "bin"), "exec", "true"), 1, "without a colon")
 }

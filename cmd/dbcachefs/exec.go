@@ -2,15 +2,18 @@ package main
 
 import (
 	"cmp"
+	"debug/elf"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 )
 
 const libraryName = "libdbcachefs.so"
@@ -75,8 +78,16 @@ func findLibrary() (string, error) {
 			return "", err
 		}
 	}
-	return "", fmt.Errorf("%s is neither in %s nor in %s; make build puts it beside the program, and make install under lib",
-		libraryName, places[0], places[1])
+	return "", fmt.Errorf("%s is neither in %s nor in %s; %s", libraryName, places[0], places[1], howToBuild(filepath.Join(dir, libraryName)))
+}
+
+// howToBuild is mostly for a program from go install, which builds no C.
+func howToBuild(library string) string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Sum != "" {
+		return fmt.Sprintf(`go install does not build it, but with a C compiler this does: sh "$(go list -m -f '{{.Dir}}' %s@%s)/scripts/build-library" %q`,
+			info.Main.Path, info.Main.Version, library)
+	}
+	return fmt.Sprintf("go install does not build it: in the source tree, run make install, or scripts/build-library %q", library)
 }
 
 // addPreload puts the library last, since a sanitizer or an allocator must stay first.
@@ -116,7 +127,26 @@ func execInPath(argv []string) error {
 	return failure
 }
 
+// isStatic reports whether a program is started without the dynamic loader. dbcachefs
+// itself does not count, since it reads no database.
+func isStatic(path string) bool {
+	info, err := os.Stat(path)
+	if self, selfErr := os.Stat("/proc/self/exe"); err != nil || !info.Mode().IsRegular() || selfErr == nil && os.SameFile(info, self) {
+		return false
+	}
+	program, err := elf.Open(path)
+	if err != nil {
+		return false
+	}
+	defer program.Close()
+	loader, _ := program.DynString(elf.DT_SONAME) // the loader can be run as a program
+	return len(loader) == 0 && !slices.ContainsFunc(program.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP })
+}
+
 func execFile(path string, argv []string) error {
+	if unix.Access(path, unix.X_OK) == nil && isStatic(path) {
+		note(fmt.Sprintf("%q is a static program, which cannot load the client library; it reads through FUSE", path))
+	}
 	err := syscall.Exec(path, argv, os.Environ())
 	if errors.Is(err, syscall.ENOEXEC) { // a script without #!
 		return syscall.Exec("/bin/sh", slices.Concat([]string{"sh", "--", path}, argv[1:]), os.Environ())
