@@ -6,8 +6,8 @@
 //     the volume before anyone may read the changed page from here.
 //  2. The index is in memory, with a checksum of each page. Bytes that do not
 //     match it are a miss, so nothing that happens to the disk can change a result.
-//  3. Only Read waits for the disk. New pages are copied to a batch that one
-//     goroutine writes, and are refused while every batch is taken.
+//  3. Only Read waits for the disk, and for two seconds at most. New pages are copied
+//     to a batch that one goroutine writes, and are refused while every batch is taken.
 //  4. The index is on the disk only while no cache has it open. So a crash
 //     leaves an empty cache.
 //  5. Cache.mu guards everything. It is never held across I/O, and no other
@@ -83,6 +83,7 @@ type Cache struct {
 	log      *slog.Logger
 	dir      *directory // nil if simulated
 	device   Device     // likewise
+	readers  readers
 
 	mu sync.Mutex
 	index
@@ -147,6 +148,7 @@ func openAndLoad(config Config, pageSize int, log *slog.Logger) (*Cache, error) 
 	if config.Wrap != nil {
 		c.device = config.Wrap(c.device)
 	}
+	c.readers.parts = make(chan part)
 	c.startWriter()
 	return c, nil
 }
@@ -175,6 +177,7 @@ func (c *Cache) Close() {
 		c.unmapIndex()
 		return
 	}
+	close(c.readers.parts)
 	c.finishWriting(func() {
 		if err := c.saveIndex(); err != nil {
 			c.health.warnFailing.Do(func() {

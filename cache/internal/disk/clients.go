@@ -2,12 +2,14 @@ package disk
 
 import (
 	"errors"
-	"strconv"
+	"os"
 	"sync/atomic"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
@@ -46,12 +48,42 @@ func (c *Cache) publishHealth() {
 	}
 }
 
-// OpenPages returns a new descriptor for direct reads of the pages.
+// Probe finds a disk that hangs under clients, which cannot say so. It does not wait,
+// and must be called again for as long as it returns true.
+func (c *Cache) Probe() (undecided bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	h := &c.health
+	if c.publishHealth(); h.stalled() {
+		c.warnOfSlowness(time.Since(h.progressAt))
+		return false
+	}
+	if h.probing || h.probed || c.simulated() {
+		h.probed = false
+		return h.probing
+	}
+	h.probing = true
+	h.beginRead()
+	crash.Go(func() {
+		_, _ = c.device.ReadAt([][]byte{alignedBytes(c.pageSize)}, 0) // an error is an answer too
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		h.probing, h.probed, h.progressAt = false, true, time.Now()
+		h.reading--
+	})
+	return true
+}
+
+// OpenPages returns a new descriptor for direct reads of the pages. Only a daemon
+// of root's has clients from which the file's mode does not protect it.
 func (c *Cache) OpenPages() (int, error) {
 	if c.simulated() {
 		return -1, errors.ErrUnsupported
 	}
-	return unix.Open("/proc/self/fd/"+strconv.Itoa(c.dir.pages.fd), unix.O_RDONLY|unix.O_DIRECT|unix.O_CLOEXEC, 0)
+	if os.Geteuid() == 0 {
+		return shared.ReopenReadOnly(c.dir.pages.fd, unix.O_DIRECT)
+	}
+	return shared.Reopen(c.dir.pages.fd, unix.O_RDONLY|unix.O_DIRECT)
 }
 
 // Publish keeps the number under which the index lists the file's pages in a place,

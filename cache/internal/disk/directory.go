@@ -20,8 +20,6 @@ const (
 	pagesHeader = "dbcachefs disk cache pages 1\n"
 	// alignment suits direct I/O on both sector sizes.
 	alignment = 4096
-	// maxVector is the kernel's IOV_MAX.
-	maxVector = 1024
 	// noCopyOnWrite is the kernel's FS_NOCOW_FL.
 	noCopyOnWrite = 0x800000
 )

@@ -44,6 +44,8 @@ type health struct {
 
 	reading    int
 	progressAt time.Time
+	// A probe is under way, or has ended since Probe last returned.
+	probing, probed bool
 
 	slow, wasSlow bool
 	diskMean      time.Duration

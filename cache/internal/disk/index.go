@@ -3,6 +3,7 @@ package disk
 import (
 	"math"
 	"math/bits"
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/dbcachefs/dbcachefs/internal/shared"
@@ -120,6 +121,8 @@ func (x *index) unlink(slot uint32) {
 	for *link != slot {
 		link = &x.entries[*link].next
 	}
+	// A client must never see this page's sum under the next page's name.
+	shared.Withdraw32((*atomic.Uint32)(unsafe.Pointer(&e.sum)), 0)
 	*link, *e = e.next, entry{}
 }
 

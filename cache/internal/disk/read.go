@@ -1,19 +1,11 @@
 package disk
 
 import (
-	"cmp"
 	"errors"
-	"io"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
-
-	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
-
-// parallelReads is the queue depth for a large request whose pages lie scattered.
-// One at a time, they would come more slowly than from the volume.
-const parallelReads = 8
 
 var errChecksum = errors.New("a page does not match its checksum")
 
@@ -22,9 +14,9 @@ func checksum(page []byte) uint32 { return uint32(xxhash.Sum64(page)) }
 
 // A Request is the pages of one read, in order. Reusing one saves every allocation.
 type Request struct {
-	Pages  []Page
-	Use    Use
-	vector [][]byte
+	Pages   []Page
+	Use     Use
+	reading *reading
 }
 
 // Read fills those of the request's pages that the cache has, and returns how
@@ -40,9 +32,16 @@ func (f *File) Read(r *Request) time.Duration {
 	}
 	began := c.health.beginRead()
 	c.mu.Unlock()
-	err := c.readSlots(r)
+	answered, err := c.readSlots(r, began, onDisk)
 	took := time.Since(began)
 	c.mu.Lock()
+	if !answered {
+		c.warnOfSlowness(took)
+		for i := range r.Pages {
+			r.Pages[i].found = r.Pages[i].found && r.Pages[i].slot == 0
+		}
+		return took
+	}
 	c.endRead(began, took, onDisk)
 
 	for i := range r.Pages {
@@ -89,56 +88,4 @@ func (f *File) locate(r *Request) (onDisk int) {
 		}
 	}
 	return onDisk
-}
-
-// readSlots reads the located pages, without the mutex. The error is the reason
-// for a page that it did not find.
-func (c *Cache) readSlots(r *Request) error {
-	runs := 0
-	for i, page := range r.Pages {
-		if page.slot != 0 && (i == 0 || page.slot != r.Pages[i-1].slot+1) {
-			runs++
-		}
-	}
-	if runs <= parallelReads {
-		return c.readRuns(r.Pages, &r.vector)
-	}
-	var readers crash.Group
-	var failures [parallelReads]error
-	size := (len(r.Pages) + parallelReads - 1) / parallelReads
-	for i := 0; i*size < len(r.Pages); i++ {
-		readers.Go(func() { failures[i] = c.readRuns(r.Pages[i*size:min((i+1)*size, len(r.Pages))], new([][]byte)) })
-	}
-	readers.Wait()
-	return cmp.Or(failures[:]...)
-}
-
-// readRuns reads neighbouring slots together.
-func (c *Cache) readRuns(pages []Page, vector *[][]byte) (failure error) {
-	for rest := pages; len(rest) > 0; {
-		if rest[0].slot == 0 {
-			rest = rest[1:]
-			continue
-		}
-		*vector = (*vector)[:0]
-		for n := 0; n < min(len(rest), maxVector) && rest[n].slot == rest[0].slot+uint32(n); n++ {
-			*vector = append(*vector, rest[n].Bytes)
-		}
-		run := rest[:len(*vector)]
-		rest = rest[len(run):]
-		n, err := c.device.ReadAt(*vector, c.offsetOf(run[0].slot))
-		if err == nil && n < len(run)*c.pageSize {
-			err = io.ErrUnexpectedEOF
-		}
-		if err != nil {
-			failure = err
-			continue
-		}
-		for i := range run {
-			if run[i].found = checksum(run[i].Bytes) == run[i].sum; !run[i].found {
-				failure = errChecksum
-			}
-		}
-	}
-	return failure
 }

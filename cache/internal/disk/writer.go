@@ -122,6 +122,9 @@ func (c *Cache) write(b *batch) {
 // finishWriting writes what is staged, and then calls last. It does not wait
 // for a disk that has stalled.
 func (c *Cache) finishWriting(last func()) {
+	c.mu.Lock()
+	hung := c.health.stalled()
+	c.mu.Unlock()
 	w := &c.writer
 	if w.filling != nil {
 		w.full <- w.filling
@@ -134,9 +137,13 @@ func (c *Cache) finishWriting(last func()) {
 		<-w.done
 		last()
 	}()
+	patience := c.config.patience(c.pageSize)
+	if hung {
+		patience = 0
+	}
 	select {
 	case <-finished:
-	case <-time.After(c.config.patience(c.pageSize)):
+	case <-time.After(patience):
 		c.health.warnSlow.Do(func() {
 			c.log.Warn("the disk cache is too slow to be saved, and will start empty", "dir", c.config.Dir)
 		})
