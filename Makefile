@@ -19,7 +19,8 @@ C_PACKAGES := gcc libc6-dev
 RUN_PACKAGES := fuse3 attr sqlite3
 TEST_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sysbench rocksdb-tools lmdb-utils liblmdb-dev \
 	libsqlite3-dev e2fsprogs xfsprogs btrfs-progs util-linux-extra acl rsync prometheus tmux \
-	groff-base systemd git strace procps zstd xz-utils spin
+	groff-base systemd git strace procps zstd xz-utils spin \
+	musl-tools crun file bubblewrap valgrind fakeroot eatmydata man-db
 BENCH_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sysbench libsqlite3-dev e2fsprogs
 LINT_PACKAGES := $(C_PACKAGES) clang-format clang-tidy libsqlite3-dev
 

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/mount/reentry"
 )
 
 // attrOps reads and changes the attributes of nodes.
@@ -56,6 +57,9 @@ func (o *attrOps) getAttr(n *node, out *fuse.AttrOut) error {
 
 func (o *attrOps) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n := o.nodes.get(in.NodeId)
+	if in.Valid&fuse.FATTR_MTIME != 0 && int64(in.Mtime) == reentry.EventTime {
+		return status(o.getAttr(n, out))
+	}
 	for _, set := range [...]func(*node, *fuse.SetAttrIn) error{o.setOwnerAndMode, o.setSize, o.setTimes} {
 		if err := set(n, in); err != nil {
 			return status(err)

@@ -8,6 +8,8 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/fusefs/internal/clients"
+	"github.com/dbcachefs/dbcachefs/internal/mount/reentry"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
@@ -20,7 +22,7 @@ var clientAccess = [...]uint32{
 }
 
 func (o *fileOps) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	o.clients.Revoke(in.Fh)
+	o.clients.Flush(in.Fh)
 	return fuse.OK
 }
 
@@ -31,7 +33,7 @@ func (o *fileOps) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, request []byte, _ *
 		f == nil || f.passthrough.Load() != 0 {
 		return fuse.Status(unix.ENOTTY)
 	}
-	err := o.clients.Greet(&hello, in.Uid, in.Fh, clientFile{o.files, f}, clientAccess[o.handles.get(in.Fh).flags&unix.O_ACCMODE])
+	err := o.clients.Greet(&hello, clients.Caller{UID: in.Uid, Thread: in.Pid}, in.Fh, clientFile{o.files, f}, clientAccess[o.handles.get(in.Fh).flags&unix.O_ACCMODE])
 	if err == nil {
 		_, err = binary.Encode(reply, binary.NativeEndian, &hello)
 	}
@@ -50,24 +52,27 @@ func (f clientFile) Served(stream uint32, off, n int64, write bool) {
 	f.files.record(f.file, stream, uint64(off), int(n), write)
 }
 
-func (f clientFile) OwnedBy(uid uint32) bool {
-	var st unix.Stat_t
-	_, err := f.store.Stat(-1, &st)
-	return err == nil && st.Uid == uid
+func (f clientFile) RaiseModify() bool {
+	return f.files.conn.RaiseModify(reentry.File{Device: f.kernel.Inode.Device, Inode: f.kernel.Inode.Number, Path: f.String()})
 }
 
-func (f clientFile) OpenDirect(write bool) (fd int, alignment uint32, err error) {
-	if !f.store.Direct() {
-		return -1, 0, unix.EOPNOTSUPP
-	}
-	access := unix.O_RDONLY
-	if write {
-		access = unix.O_WRONLY
+func (f clientFile) OpenDirect(access clients.DirectAccess) (fd int, alignment uint32, err error) {
+	switch {
+	case !f.store.Direct():
+		err = unix.EOPNOTSUPP
+	case access == clients.ReadOnly:
+		fd, err = shared.ReopenReadOnly(f.store.Descriptor(), unix.O_DIRECT)
+	case access == clients.Read:
+		fd, err = backing.Reopen(f.store.Descriptor(), unix.O_RDONLY|unix.O_DIRECT)
+	case !f.RaiseModify(): // for the write that is about to come; if it fails, so would the later ones
+		err = unix.EOPNOTSUPP
+	default:
 		f.store.ShareWrites()
 		f.writtenByClients.Store(true)
 		f.files.conn.InvalidateAttributes(f.node.id)
+		fd, err = backing.Reopen(f.store.Descriptor(), unix.O_WRONLY|unix.O_DIRECT)
 	}
-	if fd, err = backing.Reopen(f.store.Descriptor(), access|unix.O_DIRECT); err != nil {
+	if err != nil {
 		return -1, 0, err
 	}
 	var x unix.Statx_t

@@ -15,7 +15,7 @@ import (
 func (o *fileOps) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.Status) {
 	defer o.latency.Read.Since(latency.Now())
 	f := o.files.opened(in.NodeId)
-	o.clients.Drain()
+	o.clients.DrainFor(in.Pid)
 	byKernel := in.ReadFlags&fuse.READ_LOCKOWNER == 0 // only the kernel's own reads have none
 	o.files.readers.Note(in.Pid, in.Uid, byKernel)
 	if byKernel {

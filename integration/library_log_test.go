@@ -1,13 +1,18 @@
 package integration
 
 import (
+	"encoding/binary"
 	"fmt"
+	"os"
+	"slices"
+	"strconv"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
+	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
 // This file tests the log that a client writes and syncs on the volume itself.
@@ -101,6 +106,94 @@ func TestLibraryLogReportsAFailingDevice(t *testing.T) {
 	}
 	cutPower(m, volume, func() { l.end(); mend() })
 	openPath(t, m.Path("log"), unix.O_RDONLY).expectAt(0, l.content[:request.Offset])
+}
+
+// A sync that fails must not leave a write that only the program could repeat.
+func TestLibraryLogLosesNothingToAFailedSync(t *testing.T) {
+	t.Parallel()
+	volume := rig.NewLoop(t, rig.LoopOptions{Size: 32 << 20, MkfsFlags: []string{"-O", "^has_journal"}})
+	m := mountOnVolume(t, volume, "--cache-size=4MiB")
+	m.ExpectLog("input/output error|write-back")
+	l := startLog(t, m, plainLibrary(t), 0)
+	flushes := volume.Stats().Flushes
+	l.must(l.next())
+	if volume.Stats().Flushes == flushes {
+		t.Error("a client's write has returned before it was durable")
+	}
+	mend := volume.Break()
+	l.must(l.next())
+	expectErrno(t, "a sync on the broken device", l.try(agentRequest{Call: callSync}, nil).err, unix.EIO)
+	mend()
+	rig.Eventually(t, "a sync that succeeds", func() bool { return l.try(agentRequest{Call: callSync}, nil).err == nil })
+	l.end()
+	m.Kill()
+	expectContent(t, m.BackingPath("log"), l.content)
+}
+
+// On btrfs, bytes that change during a direct write no longer match their checksum.
+func TestLibraryLogIsNotWrittenFromTheProgramsBuffer(t *testing.T) {
+	t.Parallel()
+	m := rig.New(t, "--cache-size=8MiB")
+	l := startLog(t, m, plainLibrary(t), 0)
+	request, data := l.next()
+	request.Pause = beforeSyscall(unix.SYS_PWRITEV2)
+	l.must(request, data)
+	const scribble = 1
+	_, _ = l.socket.Write([]byte{scribble})
+	expectSame(t, "bytes written", l.receive().result, int64(len(data)))
+	expectContent(t, m.Path("log"), l.content)
+}
+
+func TestLibraryLogRaisesTheEventsOfAWrite(t *testing.T) {
+	t.Parallel()
+	m := rig.New(t, "--cache-size=8MiB", "--clients=root")
+	l := startLog(t, m, plainLibrary(t), 0)
+	rig.Check(t, os.Rename(m.Path("log"), m.Path("renamed")))
+	l.must(agentRequest{Call: callClose}, nil) // which leaves no event to come
+	l.agentFile = l.open(m.Path("renamed"), unix.O_RDWR)
+	watch, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
+	rig.Check(t, err)
+	defer unix.Close(watch)
+	l.becomeDirect()
+	rig.Check(t, errorOf(unix.InotifyAddWatch(watch, m.Point, unix.IN_ALL_EVENTS&^(unix.IN_OPEN|unix.IN_ACCESS|unix.IN_CLOSE_NOWRITE))))
+	events := func() (masks []uint32) {
+		bytes := make([]byte, 4096)
+		n, _ := unix.Read(watch, bytes)
+		for rest := bytes[:max(n, 0)]; len(rest) > 0; {
+			var event struct{ Watch, Mask, Cookie, Length uint32 }
+			size, err := binary.Decode(rest, binary.NativeEndian, &event)
+			rig.Check(t, err)
+			masks, rest = append(masks, event.Mask), rest[size+int(event.Length):]
+		}
+		return masks
+	}
+	for range 5 {
+		expectSame(t, "requests", l.commit(1), 0)
+		rig.Eventually(t, "IN_MODIFY", func() bool { return slices.Equal(events(), []uint32{unix.IN_MODIFY}) })
+	}
+	l.must(l.next())
+	written := l.stat(0).Mtim
+	l.must(agentRequest{Call: callClose}, nil)
+	time.Sleep(50 * time.Millisecond) // for an event that would be late
+	expectSame(t, "the last events", fmt.Sprint(events()), fmt.Sprint([]uint32{unix.IN_MODIFY, unix.IN_CLOSE_WRITE}))
+	expectSame(t, "the mtime after them", lstatPath(t, m.Path("renamed")).Mtim, written)
+}
+
+func TestLibraryLogOutlastsAFullQueue(t *testing.T) {
+	t.Parallel()
+	m := numberedMount(t)
+	l := startLog(t, m, plainLibrary(t), 0)
+	f := l.open(m.Path("a"), unix.O_RDONLY)
+	f.awaitHit(m, 'a', 0)
+	m.Daemon.Signal(unix.SIGSTOP) // any request now waits
+	defer m.Daemon.Signal(unix.SIGCONT)
+	for range shared.QueueRecords {
+		f.must(agentRequest{Call: callPread, Length: 8}, nil)
+	}
+	l.must(l.next())
+	l.must(agentRequest{Call: callSync}, nil)
+	m.Daemon.Signal(unix.SIGCONT)
+	expectContent(t, m.Path("log"), l.content)
 }
 
 func TestLibraryLogIsEndedByOthers(t *testing.T) {
@@ -202,16 +295,33 @@ func TestLibraryLogLeavesOtherWritesToTheDaemon(t *testing.T) {
 	expectContent(t, m.Path("log"), l.content)
 }
 
-func TestLibraryLogGetsADescriptorWhenAllAreTaken(t *testing.T) {
+// PostgreSQL keeps a table of 500 GiB in as many files, under a soft limit of 1,024.
+func TestLibraryReadsHundredsOfFilesAndStillWritesTheLog(t *testing.T) {
 	t.Parallel()
-	const moreThanItKeeps = 20
-	m := rig.New(t, "--cache-size=8MiB")
-	a := startAgent(t, plainLibrary(t), rig.Runner{})
-	for i := range moreThanItKeeps {
-		name := fmt.Sprint("table", i)
-		putContent(t, m.BackingPath(name), numbered('b', 0, 256*numberedPage))
-		a.open(m.Path(name), unix.O_RDONLY).expectNumbered('b', 250, 10, 130)
+	m := rig.New(t, "--cache-size=16MiB")
+	a := startAgent(t, plainLibrary(t), rig.Runner{}, "prlimit", "--nofile=1024:4096")
+	underTheLimit := func() int {
+		numbers, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", a.PID))
+		rig.Check(t, err)
+		return len(slices.DeleteFunc(numbers, func(e os.DirEntry) bool { n, _ := strconv.Atoi(e.Name()); return n >= 1024 }))
 	}
+	a.open("/dev/null", unix.O_RDONLY) // it has started
+	segments, atFirst := make([]agentFile, 500), underTheLimit()
+	for i := range segments {
+		name := fmt.Sprint("table.", i)
+		putContent(t, m.BackingPath(name), nil)
+		rig.Check(t, os.Truncate(m.BackingPath(name), 512*numberedPage))
+		segments[i] = a.open(m.Path(name), unix.O_RDWR)
+		segments[i].must(pageRequest(250), nil)
+		segments[i].must(pageRequest(10), nil)
+	}
+	expectSame(t, "descriptors under the limit", underTheLimit()-atFirst, len(segments))
+	before := readRequests(m)
+	for _, f := range segments {
+		f.expectPage(400, make([]byte, numberedPage))
+	}
+	expectSame(t, "READ requests", readRequests(m)-before, 0)
+
 	l := &clientLog{m: m, content: rig.Random(0, logSize)}
 	putContent(t, m.BackingPath("log"), l.content)
 	l.agentFile = a.open(m.Path("log"), unix.O_RDWR)

@@ -2,16 +2,20 @@ package integration
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
+	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
 // This file tests the rules that make the client library safe.
@@ -40,7 +44,9 @@ func TestLibraryChangesNoResult(t *testing.T) {
 }
 
 func TestLibraryFollowsDescriptors(t *testing.T) {
-	forEachLibraryBuild(t, func(t *testing.T, build libraryBuild) { runHabits(t, build, "reused numbers", "own descriptors") })
+	forEachLibraryBuild(t, func(t *testing.T, build libraryBuild) {
+		runHabits(t, build, "reused numbers", "low limit", "fixed limit", "high limit", "raised limit", "own table")
+	})
 }
 
 // A client's miss is held up after it has read the volume, or after its own last check.
@@ -163,6 +169,55 @@ func TestLibraryFailsOnceTheDaemonIsDead(t *testing.T) {
 	forEachLibraryBuild(t, func(t *testing.T, build libraryBuild) { rig.Check(t, readAfterTheDaemonsDeath(t, build)) })
 }
 
+// The OOM reaper can take a daemon's private memory before its threads have exited.
+func TestLibraryNoticesAReapedDaemon(t *testing.T) {
+	t.Parallel()
+	rig.NeedRoot(t)
+	m := numberedMount(t, "--recover=false")
+	f := startAgent(t, plainLibrary(t), rig.Runner{}).open(m.Path("a"), unix.O_RDONLY)
+	f.awaitHit(m, 'a', 7)
+	control, err := filepath.Glob(fmt.Sprintf("/proc/%d/map_files/*", f.PID))
+	rig.Check(t, err)
+	control = slices.DeleteFunc(control, func(link string) bool {
+		target, _ := os.Readlink(link)
+		return !strings.Contains(target, "dbcachefs-control")
+	})
+	alive, err := os.Open(control[0])
+	rig.Check(t, err)
+	defer alive.Close()
+
+	// The keeper would empty the memory, and so hide a futex that the kernel has left set.
+	m.Daemon.Process.Signal(unix.SIGSTOP)
+	rig.Run(t, clientProgram(t, "reap"), fmt.Sprint(m.Daemon.PID))
+	word := make([]byte, 4)
+	rig.Check(t, errorOf(alive.ReadAt(word, 0)))
+	expectSame(t, "the daemon's sign of life", binary.NativeEndian.Uint32(word)&shared.AliveMask, 0)
+	m.Kill()
+	expectErrno(t, "a read of a cached page", f.try(pageRequest(7), nil).err, unix.ENOTCONN)
+}
+
+func TestLibraryOfTheLastReleaseServesHitsAndMisses(t *testing.T) {
+	t.Parallel()
+	tree := rig.Dir(t)
+	rig.Run(t, "tar", "xf", "testdata/client/layout1.tar.gz", "-C", tree)
+	rig.Run(t, tree+"/scripts/build-library", tree+"/libdbcachefs.so", "-w")
+	m := numberedMount(t)
+	a := startAgent(t, libraryBuild{tree + "/libdbcachefs.so"}, rig.Runner{})
+	f, before := a.openForMisses(m), readRequests(m)
+	f.expectNumbered('b', 700, 100, 1900)
+	expectSame(t, "pages kept", m.Stats().ResidentPages, 6)
+	f.expectNumbered('b', 700, 100, 1900)
+	expectSame(t, "hits in the client", m.Stats().ClientHits, 3)
+	expectSame(t, "READ requests", readRequests(m), before)
+
+	// Its own way to commit could lose a write.
+	l := &clientLog{m: m, content: rig.Random(0, logSize)}
+	putContent(t, m.BackingPath("log"), l.content)
+	l.agentFile = a.open(m.Path("log"), unix.O_RDWR)
+	expectSame(t, "requests for 20 commits", l.commit(20), 40)
+	expectContent(t, m.Path("log"), l.content)
+}
+
 func TestLibraryPlantedBugsAreCaught(t *testing.T) {
 	t.Parallel()
 	for _, bug := range []struct {
@@ -171,7 +226,7 @@ func TestLibraryPlantedBugsAreCaught(t *testing.T) {
 		symptom                  string
 	}{
 		{"no version check", "read.c", "return s->bucket->version == s->version;", "return true;", copyFromAReusedFrame, "wrong bytes"},
-		{"no check after a log's write", "log.c", "!written || !state_stands(&h, state)", "!written", readDuringALogsWrite, "wrong bytes"},
+		{"no check after a log's write", "log.c", "!written || !state_stands(h, state)", "!written", readDuringALogsWrite, "wrong bytes"},
 		{"no check of the daemon", "client.h", "m->control->alive & SHARED_ALIVE_MASK", "true", readAfterTheDaemonsDeath, "outlived"},
 	} {
 		t.Run(bug.name, func(t *testing.T) {
@@ -330,7 +385,8 @@ func TestLibraryThatCannotAttachSaysWhy(t *testing.T) {
 	t.Run("network namespace", func(t *testing.T) {
 		rig.NeedRoot(t)
 		m := numberedMount(t)
-		expectRefusal(t, m, startAgent(t, plainLibrary(t), rig.Runner{}, "unshare", "--net"), "network namespace")
+		expectRefusal(t, m, startAgent(t, plainLibrary(t), rig.Runner{}, "unshare", "--net", "--mount",
+			"sh", "-c", `mount -t tmpfs none /run && exec "$0"`), "bind /run/dbcachefs/ into its container")
 	})
 	t.Run("a ninth mount", func(t *testing.T) {
 		ninth, mounts := numberedMount(t), make([]*rig.Mount, 8)

@@ -1,20 +1,16 @@
 // The library's own descriptors, through which it reaches the volume.
 //
-// They are few, have high numbers, and are closed as soon as the program wants
-// their numbers or closes the file. Each use checks that the descriptor is still ours.
+// They are closed as soon as the program wants their numbers or closes the file.
+// Each use checks that the descriptor is still ours.
 #include "client.h"
 
-#include <sys/resource.h>
 #include <time.h>
 
 enum {
-	BACKINGS = 16,
-	// Their numbers end here, or at the process's limit, to keep its table small.
-	HIGHEST_NUMBER = 1024,
-	// Fetching one costs as much as a few misses through FUSE. So a file must miss
-	// more than once for a free place, and often to displace another.
-	WANTS_FOR_FREE = 2,
-	WANTS_TO_DISPLACE = 64,
+	// A log cannot do without one: a single write through FUSE takes it back to the daemon.
+	KEPT_FOR_LOGS = 32,
+	// Fetching one costs as much as a few misses through FUSE, so a file must miss more than once.
+	WANTS_TO_FETCH = 2,
 	WANTS_AFTER_REFUSAL = -4096,
 };
 
@@ -23,7 +19,7 @@ enum {
 enum { VACANT = 0, CHANGING = 1 << 28, READY = 2 << 28, RETIRED = 3 << 28, USERS = CHANGING - 1 };
 
 static struct backing backings[BACKINGS];
-static _Atomic unsigned next_displaced;
+static struct backing *_Atomic end_of_used = backings;
 static THREAD_LOCAL unsigned borrowed;
 
 static bool still_ours(const struct backing *b) {
@@ -64,71 +60,60 @@ static void retire(struct backing *b) {
 	return_backing(b);
 }
 
-// out_of_the_way moves a descriptor up, so that open goes on returning the numbers
-// that it would without us.
-static long out_of_the_way(int fd) {
-	struct rlimit limit = {0};
-	RAW(SYS_prlimit64, 0, RLIMIT_NOFILE, NULL, &limit);
-	rlim_t end = limit.rlim_cur < HIGHEST_NUMBER ? limit.rlim_cur : HIGHEST_NUMBER;
-	long moved = end < 8UL * BACKINGS ? -EMFILE : RAW(SYS_fcntl, fd, F_DUPFD_CLOEXEC, end - BACKINGS);
-	RAW(SYS_close, fd);
-	return moved;
-}
-
-static bool fetch(struct backing *b, const struct handle *h, uint32_t want) {
+static long fetch(struct backing *b, const struct handle *h, uint32_t want) {
 	struct shared_hello hello;
 	struct shared_reply reply = {0};
 	int fd = -1;
-	if (!greet(h->fd, &hello) || hello.mount != h->mount->id || hello.handle != h->number || hello.token != h->token ||
-	    ask_daemon(&hello, want, &reply, &fd, 1) != 0)
-		return false;
-	b->fd = (int)out_of_the_way(fd);
+	if (!has_spare_numbers() || greet(h->fd, &hello) != 0 || hello.mount != h->mount->id || hello.handle != h->number ||
+	    hello.token != h->token)
+		return -EACCES;
+	long result = ask_daemon(&hello, want, &reply, &fd, 1);
+	if (result != 0 || (result = out_of_the_way(fd)) < 0)
+		return result;
+	b->fd = (int)result;
 	b->want = want;
 	b->alignment = reply.alignment;
 	b->owner = *h;
-	return b->fd >= 0 && identify(b->fd, &b->identity);
+	return identify(b->fd, &b->identity) ? 0 : -EBADF;
 }
 
-// claim_place returns a place in the state CHANGING, or NULL.
-static struct backing *claim_place(bool may_displace) {
-	for (int tries = may_displace ? BACKINGS : 0;; tries--) {
-		for (struct backing *b = backings; b < backings + BACKINGS; b++) {
-			uint32_t vacant = VACANT;
-			if (atomic_compare_exchange_strong(&b->state, &vacant, CHANGING))
-				return b;
+// claim_place returns one of the first places in the state CHANGING, or NULL.
+static struct backing *claim_place(int places) {
+	for (struct backing *b = backings; b < backings + places; b++) {
+		uint32_t vacant = VACANT;
+		if (b->state != VACANT || !atomic_compare_exchange_strong(&b->state, &vacant, CHANGING))
+			continue;
+		for (struct backing *end = end_of_used; end <= b && !atomic_compare_exchange_weak(&end_of_used, &end, b + 1);) {
 		}
-		if (tries == 0)
-			return NULL;
-		struct backing *displaced = &backings[next_displaced++ % BACKINGS];
-		if (take(displaced))
-			retire(displaced);
+		return b;
 	}
+	return NULL;
 }
 
 static struct backing *add(const struct handle *h, uint32_t want) {
-	// A log cannot wait for its turn: one write through FUSE takes it back to the daemon.
 	bool writes = want == SHARED_WANT_WRITER;
-	int wanted = writes ? WANTS_TO_DISPLACE : ++*wants(h->fd);
-	if (wanted < WANTS_FOR_FREE || !owns_memory())
+	int wanted = writes ? WANTS_TO_FETCH : ++*wants(h);
+	if (wanted < WANTS_TO_FETCH || !owns_memory())
 		return NULL;
 	// Other threads that miss meanwhile must not fill the places with copies.
-	if (!writes && !atomic_compare_exchange_strong(wants(h->fd), &wanted, WANTS_AFTER_REFUSAL))
+	if (!writes && !atomic_compare_exchange_strong(wants(h), &wanted, WANTS_AFTER_REFUSAL))
 		return NULL;
-	struct backing *b = claim_place(wanted >= WANTS_TO_DISPLACE);
-	bool fetched = b && fetch(b, h, want);
-	if (b)
-		b->state = fetched ? READY : VACANT;
-	if (!writes && (fetched || !b))
-		*wants(h->fd) = fetched ? 0 : wanted;
-	return fetched && take(b) ? b : NULL;
+	struct backing *b = claim_place(writes ? BACKINGS : BACKINGS - KEPT_FOR_LOGS);
+	if (!b)
+		return NULL;
+	long result = fetch(b, h, want);
+	b->state = result == 0 ? READY : VACANT;
+	if (!writes && (result == 0 || result == -EAGAIN || result == -EINTR))
+		*wants(h) = 0;
+	return result == 0 && take(b) ? b : NULL;
 }
 
 static bool serves(const struct backing *b, const struct handle *h, uint32_t want) {
-	return b->owner.file == h->file && b->owner.mount == h->mount && b->want == want;
+	return (b->owner.file == h->file || want == SHARED_WANT_DISK) && b->owner.mount == h->mount && b->want == want;
 }
 
 struct backing *borrow_backing(const struct handle *h, uint32_t want) {
-	for (struct backing *b = backings; b < backings + BACKINGS; b++) {
+	for (struct backing *b = backings, *end = end_of_used; b < end; b++) {
 		if (!serves(b, h, want) || !take(b)) // a glance, to be repeated once it cannot change
 			continue;
 		if (!serves(b, h, want))
@@ -151,7 +136,7 @@ static void await_close(const struct backing *b) {
 
 bool close_backings(unsigned first, unsigned last) {
 	bool found = false;
-	for (struct backing *b = backings; b < backings + BACKINGS; b++) {
+	for (struct backing *b = backings, *end = end_of_used; b < end; b++) {
 		if (b->state < READY)
 			continue;
 		bool in_the_way = first <= (unsigned)b->fd && (unsigned)b->fd <= last;
@@ -166,9 +151,16 @@ bool close_backings(unsigned first, unsigned last) {
 	return found;
 }
 
+void close_backings_of(const struct mount *m) {
+	for (struct backing *b = backings, *end = end_of_used; b < end; b++)
+		if (b->owner.mount == m && take(b))
+			retire(b);
+}
+
+// The daemon takes pages only from the process to which it gave the descriptor.
 void reset_backings_after_fork(void) {
-	for (struct backing *b = backings; b < backings + BACKINGS; b++) {
-		b->state = b->state == CHANGING ? VACANT : b->state & ~USERS;
+	for (struct backing *b = backings, *end = end_of_used; b < end; b++) {
+		b->state = b->state < READY ? VACANT : RETIRED;
 		close_if_unused(b);
 	}
 }

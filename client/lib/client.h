@@ -30,6 +30,9 @@ _Static_assert(sizeof(void *) == 8 && sizeof(off_t) == 8, "the library is for 64
 // Other models of thread storage may allocate.
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
+// AddressSanitizer calls setrlimit before it can check anything.
+#define BEFORE_SANITIZER __attribute__((no_sanitize("address", "undefined")))
+
 // The result of a call that is left to the kernel.
 enum { DECLINED = -1 };
 
@@ -41,12 +44,12 @@ long raw(long number, long a, long b, long c, long d, long e, long f);
 #define RAW_PADDED(number, a, b, c, d, e, f, ...)                                                                      \
 	raw(number, (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), (long)(f))
 
-// map is mmap, but returns NULL on failure and keeps errno.
-void *map(void *address, size_t length, int protection, int flags, int fd);
+// map maps a file, or private memory if fd is -1, at the address unless that is NULL.
+// The memory is neither locked nor dumped. It returns NULL on failure.
+void *map(void *address, size_t length, int protection, int fd);
 // owns_memory is false in a child of vfork, whose descriptors are not those that our
 // tables describe, and in a child that was made without running the fork handlers.
 bool owns_memory(void);
-uint32_t thread_id(void);
 // identify asks no daemon, and returns false if fd is no regular file.
 struct identity {
 	uint32_t major, minor;
@@ -54,21 +57,35 @@ struct identity {
 };
 bool identify(int fd, struct identity *out);
 
+// The library serves nothing while this is above 0, and makes no system call while
+// the next is.
+extern _Atomic int reasons_to_step_aside, seccomp_filters;
+// step_aside gives up the library's mappings and descriptors until step_back.
+void step_aside(void);
+void step_back(void);
+
+// sandbox.c
+
+// may_serve reports whether the process started where the library can go unnoticed.
+bool may_serve(void);
+
 // mount.c
 
 // What a process keeps for its queue. A fork leaves the child all zeros.
 struct sender {
-	_Alignas(4096) uint8_t bounce[SHARED_BUFFERS][SHARED_BUFFER_SIZE];
-	_Atomic uint64_t busy; // a bit for each buffer that a thread is filling
+	_Atomic uint64_t busy; // a bit for each of the queue's buffers that a thread has claimed
 	_Atomic uint32_t head; // counts the records that were claimed
 	uint32_t process;
+	bool has_own_ids; // for its threads, as in a container
 	atomic_bool attached;
 };
 
-// A mount is never freed, as a thread may be stopped anywhere inside it.
+// Only a thread that holds a mount may look at it.
 struct mount {
+	_Atomic int state;
 	uint64_t id;
-	unsigned number;
+	void *reserved;
+	size_t reserved_length;
 	const struct shared_control *control;
 	const struct shared_bucket *buckets;
 	const uint8_t *entries;
@@ -79,19 +96,36 @@ struct mount {
 	struct sender *sender;
 };
 
-enum { MOUNT_BITS = 3 };
-extern struct mount *_Atomic mounts[1 << MOUNT_BITS];
+enum { MOUNT_BITS = 3, MOUNTS = 1 << MOUNT_BITS };
 
 static inline bool alive(const struct mount *m) { return m->control->alive & SHARED_ALIVE_MASK; }
 
-// greet returns false if fd is not on a mount that takes this process as a client.
-bool greet(int fd, struct shared_hello *hello);
-// attach returns NULL on failure, and sets *lasting if another try would fail too.
-struct mount *attach(int fd, const struct shared_hello *hello, bool *lasting);
+// hold_mount returns NULL unless the mount of that number is mapped and its daemon
+// lives. It then stays mapped until release_mount.
+struct mount *hold_mount(unsigned number);
+void release_mount(struct mount *m);
+unsigned number_of(const struct mount *m);
+// A thread that is about to ask a daemon holds no mount yet, but must be waited for.
+bool begin_asking(void);
+void end_asking(void);
+// new_mount returns NULL if all places are taken. finish_mount must follow.
+struct mount *new_mount(void);
+void finish_mount(struct mount *m, bool mapped);
+// retire_mounts waits a moment for other threads to leave them.
+void retire_mounts(void);
+void reset_mounts_after_fork(void);
+
+// attach.c
+
+// greet returns 0 or a negative errno, which is ENOTTY if fd is not on a mount.
+long greet(int fd, struct shared_hello *hello);
+// attach returns the mount's number or a negative errno, which is EAGAIN if another
+// try may soon succeed.
+long attach(int fd, const struct shared_hello *hello);
+// forget_refusals lets attach try again.
+void forget_refusals(void);
 // ask_daemon fetches descriptors from the socket. It returns 0 or a negative errno.
 long ask_daemon(const struct shared_hello *hello, uint32_t want, struct shared_reply *reply, int *fds, unsigned count);
-// abandon gives up the memory of a mount whose daemon has ended.
-void abandon(struct mount *m);
 
 // handle.c
 
@@ -109,13 +143,28 @@ static inline bool still_open(const struct handle *h) {
 
 static inline const struct shared_file *file_of(const struct handle *h) { return &h->mount->control->files[h->file]; }
 
-// known_handle makes no system call. find_handle asks the daemon if it must.
+// known_handle asks nobody, and find_handle asks the daemon if it must. If they
+// succeed, they hold the handle's mount.
 bool known_handle(int fd, struct handle *out);
 bool find_handle(int fd, struct handle *out);
 // forget_handles comes before and after descriptors are closed or replaced.
 void forget_handles(unsigned first, unsigned last);
-// wants counts how often a descriptor has lacked a backing one. It may be negative.
-_Atomic int *wants(int fd);
+// wants counts how often a handle has lacked a backing descriptor. It may be negative.
+_Atomic int *wants(const struct handle *h);
+
+// numbers.c
+
+enum { BACKINGS = 1024 };
+
+// has_spare_numbers reports whether the library could keep a descriptor.
+bool has_spare_numbers(void);
+// out_of_the_way moves a descriptor to a number that the program does not count on.
+// It closes the old one, and returns the new one or a negative errno.
+long out_of_the_way(int fd);
+// note_number is told of the program's new descriptors. It returns true if the
+// library must give up its own.
+bool note_number(int fd);
+void reset_limit_after_fork(void);
 
 // backing.c
 
@@ -134,7 +183,24 @@ void return_backing(struct backing *b);
 // close_backings closes those that have, or belong to, one of these numbers. It
 // reports whether there were any.
 bool close_backings(unsigned first, unsigned last);
+void close_backings_of(const struct mount *m);
 void reset_backings_after_fork(void);
+
+// bounce.c
+
+// A bounce buffer is private memory for one direct read or write. In the child of a
+// signal handler's fork, it and its vector are zeros.
+struct bounce {
+	uint8_t *bytes;
+	const struct iovec *vector;
+	uint32_t claim;
+};
+
+// claim_bounce returns false if there is no room. Otherwise release_bounce must follow.
+bool claim_bounce(struct bounce *out, size_t length);
+void release_bounce(const struct bounce *b);
+// is_intact is false in such a child.
+bool is_intact(const struct bounce *b);
 
 // queue.c
 
@@ -149,13 +215,15 @@ struct call {
 
 bool queue_has_room(const struct mount *m);
 bool report(const struct handle *h, struct call call);
-// claim_buffer returns a number, or DECLINED. release_buffer must follow.
+// notify has the daemon look at the queue, at once if it is urgent.
+void notify(const struct mount *m, bool urgent);
+// claim_buffer returns the number of one of the queue's buffers, or DECLINED.
+// release_buffer must follow.
 int claim_buffer(struct mount *m);
 void release_buffer(struct mount *m, int buffer);
-// still_claimed is false in the child of a signal handler's fork, which has wiped the buffer.
-bool still_claimed(const struct mount *m, int buffer);
-// hand_over reports a miss with the pages in its bounce buffer.
-void hand_over(const struct handle *h, struct call call, uint64_t stamp, size_t bytes);
+// hand_over reports a miss, with the pages that it has read.
+void hand_over(const struct handle *h, struct call call, uint64_t stamp, const struct bounce *pages);
+void reset_queues_after_fork(void);
 
 // disk.c
 
@@ -166,16 +234,19 @@ bool read_disk(const struct handle *h, int fd, uint8_t *pages, int64_t first, in
 
 // read.c and log.c return the call's result, or DECLINED.
 
-ssize_t serve_pread(int fd, const struct iovec *parts, int count, off_t offset);
-ssize_t serve_pwrite(int fd, const struct iovec *parts, int count, off_t offset);
+ssize_t serve_pread(const struct handle *h, const struct iovec *parts, int count, off_t offset);
+// serve_will_need returns false to decline.
+bool serve_will_need(const struct handle *h, off_t offset, off_t length);
+ssize_t serve_pwrite(const struct handle *h, const struct iovec *parts, int count, off_t offset);
 // serve_sync returns 0, an errno, or DECLINED.
-int serve_sync(int fd, bool data_only);
+int serve_sync(const struct handle *h, bool data_only);
 // total_length is 0 if the kernel might refuse the parts, or they exceed SHARED_MAX_READ.
 size_t total_length(const struct iovec *parts, int count);
 
-// interpose.c and interpose_close.c
+// interpose*.c
 
-// REAL is the next definition of a function that the library takes the place of.
+// REAL is the next definition of a function that the library takes the place of. It is
+// NULL for some under musl, which has no name that ends in 64 and lacks a few calls.
 void *resolve(void *_Atomic *cache, const char *name);
 #define REAL(name) ((__typeof__(&(name)))resolve(&real_##name, #name))
 // INTERPOSE looks that up at load, since doing so is not safe in a signal handler.
@@ -183,4 +254,13 @@ void *resolve(void *_Atomic *cache, const char *name);
 	static void *_Atomic real_##name;                                                                                  \
 	__attribute__((constructor)) static void resolve_##name(void) { resolve(&real_##name, #name); }
 #define EXPORT __attribute__((visibility("default")))
+// On 64-bit systems these forms differ only in name.
+#define ALIAS(name, target) EXPORT extern __typeof__(name)(name) __attribute__((alias(#target)));
+
+enum { ARGUMENTS = 6 };
 long real_syscall_of(long number, const long *arguments);
+// Each of these reports whether a call of syscall is its business, and then makes it.
+bool intercept_advice(long number, const long *arguments, long *result);
+bool intercept_close(long number, const long *arguments, long *result);
+// split_descriptors comes before a thread gets a descriptor table of its own.
+void split_descriptors(void);

@@ -67,6 +67,10 @@ bool read_disk(const struct handle *h, int fd, uint8_t *pages, int64_t first, in
 		    !lists(&m->disk_index[slot + i], file, first + i))
 			return false;
 	long length = (end - first) * (long)size;
+	if (!m->wakeup->disk_used) { // so that others are warned if this read never ends
+		m->wakeup->disk_used = 1;
+		notify(m, false);
+	}
 	if (RAW(SYS_pread64, fd, pages, length, slot * size) != length)
 		return false;
 	for (int64_t i = 0; i < end - first; i++) {

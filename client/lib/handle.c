@@ -4,74 +4,113 @@
 // library. Should it do so behind our back, the daemon revokes the token.
 #include "client.h"
 
+#include <sys/mman.h>
+
 // Descriptors beyond these go through FUSE. So do the three standard ones, which
 // the C library replaces without a call that we could see.
-enum { FIRST_FD = 3, MAX_FDS = 1 << 20 };
+enum { FIRST_FD = 3, CHUNK = 1024, CHUNKS = 1024 };
+
+// After a refusal, so many calls go through FUSE before the daemon is asked again.
+enum { MOST_SKIPS = 4096 };
 
 // An entry is one word, so that a signal handler cannot see half of it. Its low
 // half is a token, or 0 with one of these above it.
-static const uint64_t UNKNOWN = 0, FOREIGN = 1ULL << 32, FIRST_QUESTION = 2ULL << 32;
+static const uint64_t UNKNOWN = 0, FOREIGN = 1ULL << 32, REFUSED = 2ULL << 32, FIRST_QUESTION = 3ULL << 32;
 enum { ACCESS_SHIFT = 32, MOUNT_SHIFT = 34, HANDLE_SHIFT = MOUNT_SHIFT + MOUNT_BITS };
 
-static struct {
+struct descriptor {
 	_Atomic uint64_t entry;
 	_Atomic int wants;
-} table[MAX_FDS];
+	_Atomic int16_t skips_left, skips;
+};
 
-static _Atomic unsigned highest;
+// Chunks are mapped as they are needed, since strict overcommit charges for all of them.
+static struct descriptor first_chunk[CHUNK];
+static struct descriptor *_Atomic chunks[CHUNKS] = {first_chunk};
 static _Atomic uint32_t questions;
 
-_Atomic int *wants(int fd) { return &table[fd].wants; }
+static bool tracked(int fd) { return fd >= FIRST_FD && fd < CHUNK * CHUNKS; }
 
-static bool tracked(int fd) { return fd >= FIRST_FD && fd < MAX_FDS; }
+static struct descriptor *find_descriptor(int fd) {
+	struct descriptor *chunk = tracked(fd) ? chunks[fd / CHUNK] : NULL;
+	return chunk ? &chunk[fd % CHUNK] : NULL;
+}
+
+static struct descriptor *add_descriptor(int fd) {
+	if (!chunks[fd / CHUNK]) {
+		struct descriptor *none = NULL, *chunk = map(NULL, sizeof first_chunk, PROT_READ | PROT_WRITE, -1);
+		if (chunk && !atomic_compare_exchange_strong(&chunks[fd / CHUNK], &none, chunk))
+			RAW(SYS_munmap, chunk, sizeof first_chunk);
+	}
+	return find_descriptor(fd);
+}
+
+_Atomic int *wants(const struct handle *h) { return &find_descriptor(h->fd)->wants; }
 
 bool known_handle(int fd, struct handle *out) {
-	uint64_t entry = tracked(fd) ? table[fd].entry : UNKNOWN;
-	if ((uint32_t)entry == 0)
+	const struct descriptor *d = find_descriptor(fd);
+	uint64_t entry = d ? d->entry : UNKNOWN;
+	struct mount *m = (uint32_t)entry ? hold_mount(entry >> MOUNT_SHIFT & (MOUNTS - 1)) : NULL;
+	if (!m)
 		return false;
 	*out = (struct handle){
 	    .fd = fd,
-	    .mount = mounts[entry >> MOUNT_SHIFT & ((1 << MOUNT_BITS) - 1)],
+	    .mount = m,
 	    .number = (uint32_t)(entry >> HANDLE_SHIFT),
 	    .token = (uint32_t)entry,
 	    .access = entry >> ACCESS_SHIFT & (SHARED_ACCESS_READ | SHARED_ACCESS_WRITE),
 	};
-	if (!out->mount)
-		return false;
-	if (!alive(out->mount))
-		abandon(out->mount);
-	out->file = out->mount->control->handles[out->number].file & (SHARED_MAX_FILES - 1);
-	return still_open(out) && out->mount->sender->attached;
+	out->file = m->control->handles[out->number].file & (SHARED_MAX_FILES - 1);
+	if (still_open(out) && m->sender->attached)
+		return true;
+	release_mount(m);
+	return false;
 }
 
-static uint64_t ask(int fd) {
+static uint64_t ask(int fd, struct descriptor *d) {
 	struct shared_hello hello;
-	bool lasting = true;
-	struct mount *m = greet(fd, &hello) ? attach(fd, &hello, &lasting) : NULL;
-	if (!m)
-		return lasting ? FOREIGN : UNKNOWN;
-	return (uint64_t)hello.handle << HANDLE_SHIFT | (uint64_t)m->number << MOUNT_SHIFT |
+	long result = greet(fd, &hello);
+	if (result == -ENOTTY)
+		return FOREIGN;
+	if (result == 0)
+		result = attach(fd, &hello);
+	if (result < 0) {
+		// No refusal is final, since the daemon may be replaced by one with other settings.
+		bool passing = (result == -EAGAIN || result == -EINTR) && d->skips < MOST_SKIPS / 2;
+		d->skips_left = d->skips = (int16_t)(passing ? 2 * d->skips + 1 : MOST_SKIPS);
+		return REFUSED;
+	}
+	d->skips = 0;
+	return (uint64_t)hello.handle << HANDLE_SHIFT | (uint64_t)result << MOUNT_SHIFT |
 	       (uint64_t)(hello.access & (SHARED_ACCESS_READ | SHARED_ACCESS_WRITE)) << ACCESS_SHIFT | hello.token;
 }
 
 bool find_handle(int fd, struct handle *out) {
 	if (known_handle(fd, out))
 		return true;
-	if (!tracked(fd) || table[fd].entry == FOREIGN || !owns_memory())
+	struct descriptor *d = find_descriptor(fd);
+	uint64_t entry = d ? d->entry : UNKNOWN;
+	if (!tracked(fd) || entry == FOREIGN || (entry == REFUSED && --d->skips_left > 0) || !begin_asking())
 		return false;
-	for (unsigned seen = highest;
-	     seen < (unsigned)fd && !atomic_compare_exchange_weak(&highest, &seen, (unsigned)fd);) {
+	if (owns_memory() && (d = add_descriptor(fd))) {
+		// The answer counts only if the descriptor was not closed while we asked.
+		uint64_t question = FIRST_QUESTION + ((uint64_t)(questions++ & INT32_MAX) << 32);
+		d->entry = question;
+		d->wants = 0;
+		if (entry == UNKNOWN)
+			d->skips = 0;
+		atomic_compare_exchange_strong(&d->entry, &question, ask(fd, d));
 	}
-	// The answer counts only if the descriptor was not closed while we asked.
-	uint64_t question = FIRST_QUESTION + ((uint64_t)(questions++ & INT32_MAX) << 32);
-	table[fd].entry = question;
-	table[fd].wants = 0;
-	atomic_compare_exchange_strong(&table[fd].entry, &question, ask(fd));
+	end_asking();
 	return known_handle(fd, out);
 }
 
 void forget_handles(unsigned first, unsigned last) {
-	for (unsigned fd = first; fd <= last && fd <= highest; fd++)
-		if (table[fd].entry != UNKNOWN)
-			table[fd].entry = UNKNOWN;
+	for (unsigned fd = first; fd <= last && fd < CHUNK * CHUNKS; fd++) {
+		struct descriptor *chunk = chunks[fd / CHUNK];
+		if (!chunk)
+			fd |= CHUNK - 1;
+		else if (chunk[fd % CHUNK].entry != UNKNOWN)
+			chunk[fd % CHUNK].entry = UNKNOWN;
+	}
 }

@@ -1,8 +1,9 @@
-// The C library's functions that end a descriptor or give its number a new meaning.
+// The C library's functions that make or end a descriptor, or give its number a new meaning.
 #include "client.h"
 
 #include <stdarg.h>
 #include <stdio.h>
+#include <sys/socket.h>
 
 // Forgetting comes before the call, so that no read uses the old file afterwards,
 // and again after it, in case another thread has asked in between.
@@ -21,6 +22,13 @@ static int renewed(int fd) {
 	if (fd >= 0)
 		forget_handles((unsigned)fd, (unsigned)fd);
 	return fd;
+}
+
+// allotted takes that of a call that returns the lowest free number.
+static int allotted(int fd) {
+	if (note_number(fd))
+		close_backings(0, ~0U);
+	return renewed(fd);
 }
 
 INTERPOSE(close)
@@ -43,19 +51,18 @@ EXPORT int dup3(int from, int to, int flags) {
 	return renewed(REAL(dup3)(from, to, flags));
 }
 
-INTERPOSE(close_range)
 EXPORT int close_range(unsigned first, unsigned last, int flags) {
-	vacate(first, last);
-	int result = REAL(close_range)(first, last, flags);
-	forget_handles(first, last);
-	return result;
+	return (int)syscall(SYS_close_range, first, last, flags);
 }
 
 INTERPOSE(closefrom)
 EXPORT void closefrom(int first) {
 	unsigned from = first < 0 ? 0 : (unsigned)first;
 	vacate(from, ~0U);
-	REAL(closefrom)(first);
+	if (REAL(closefrom))
+		REAL(closefrom)(first);
+	else
+		close_range(from, ~0U, 0);
 	forget_handles(from, ~0U);
 }
 
@@ -77,7 +84,7 @@ EXPORT int fclose(FILE *stream) {
 	INTERPOSE(name)                                                                                                    \
 	EXPORT FILE *name(const char *path, const char *mode, FILE *stream) {                                              \
 		int fd = vacate_stream(stream);                                                                                \
-		FILE *result = REAL(name)(path, mode, stream);                                                                 \
+		FILE *result = (REAL(name) ? REAL(name) : REAL(freopen))(path, mode, stream);                                  \
 		renewed(fd);                                                                                                   \
 		return result;                                                                                                 \
 	}
@@ -95,7 +102,7 @@ static bool made_room(int result, int earlier_errno) {
 // RETURN_NEW ends a function that makes a descriptor.
 #define RETURN_NEW(call)                                                                                               \
 	int earlier_errno = errno, result = call;                                                                          \
-	return renewed(made_room(result, earlier_errno) ? (call) : result)
+	return allotted(made_room(result, earlier_errno) ? (call) : result)
 
 #define MODE_AFTER(flags)                                                                                              \
 	va_list rest;                                                                                                      \
@@ -113,11 +120,11 @@ static bool made_room(int result, int earlier_errno) {
 	INTERPOSE(__openat##suffix##_2)                                                                                    \
 	EXPORT int open##suffix(const char *path, int flags, ...) {                                                        \
 		MODE_AFTER(flags);                                                                                             \
-		RETURN_NEW(REAL(open##suffix)(path, flags, mode));                                                             \
+		RETURN_NEW((REAL(open##suffix) ? REAL(open##suffix) : REAL(open))(path, flags, mode));                         \
 	}                                                                                                                  \
 	EXPORT int openat##suffix(int dir, const char *path, int flags, ...) {                                             \
 		MODE_AFTER(flags);                                                                                             \
-		RETURN_NEW(REAL(openat##suffix)(dir, path, flags, mode));                                                      \
+		RETURN_NEW((REAL(openat##suffix) ? REAL(openat##suffix) : REAL(openat))(dir, path, flags, mode));              \
 	}                                                                                                                  \
 	EXPORT int __open##suffix##_2(const char *path, int flags) { RETURN_NEW(REAL(__open##suffix##_2)(path, flags)); }  \
 	EXPORT int __openat##suffix##_2(int dir, const char *path, int flags) {                                            \
@@ -129,22 +136,26 @@ OPENS(64)
 INTERPOSE(dup)
 EXPORT int dup(int fd) { RETURN_NEW(REAL(dup)(fd)); }
 
-// Programs call syscall for what their C library lacked when they were written.
-EXPORT long syscall(long number, ...) {
-	enum { ARGUMENTS = 6 };
-	long a[ARGUMENTS];
-	va_list rest;
-	va_start(rest, number);
-	for (int i = 0; i < ARGUMENTS; i++)
-		a[i] = va_arg(rest, long);
-	va_end(rest);
+INTERPOSE(socket)
+EXPORT int socket(int domain, int type, int protocol) { RETURN_NEW(REAL(socket)(domain, type, protocol)); }
 
+INTERPOSE(accept)
+EXPORT int accept(int fd, __SOCKADDR_ARG peer, socklen_t *length) { RETURN_NEW(REAL(accept)(fd, peer, length)); }
+
+INTERPOSE(accept4)
+EXPORT int accept4(int fd, __SOCKADDR_ARG peer, socklen_t *length, int flags) {
+	RETURN_NEW(REAL(accept4)(fd, peer, length, flags));
+}
+
+bool intercept_close(long number, const long *a, long *result) {
 	unsigned first = (unsigned)a[0], last = first;
 	switch (number) {
 	case SYS_close:
 		break;
 	case SYS_close_range:
 		last = (unsigned)a[1];
+		if (a[2] & CLOSE_RANGE_UNSHARE)
+			split_descriptors();
 		break;
 #ifdef SYS_dup2
 	case SYS_dup2:
@@ -153,10 +164,10 @@ EXPORT long syscall(long number, ...) {
 		first = last = (unsigned)a[1];
 		break;
 	default:
-		return real_syscall_of(number, a);
+		return false;
 	}
 	vacate(first, last);
-	long result = real_syscall_of(number, a);
+	*result = real_syscall_of(number, a);
 	forget_handles(first, last);
-	return result;
+	return true;
 }

@@ -5,7 +5,9 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#define SHARED_VERSION 1
+#define SHARED_VERSION 2
+#define SHARED_OLDEST_VERSION 1
+#define SHARED_DURABLE_WRITES_VERSION 2
 #define SHARED_HUGE_PAGE 2097152
 #define SHARED_MAX_FILES 262144
 #define SHARED_MAX_HANDLES 262144
@@ -128,11 +130,13 @@ _Static_assert(sizeof(struct shared_control) == 8388736, "layout");
 
 struct shared_wakeup {
 	_Atomic uint32_t called;
-	uint8_t unused1[60];
+	_Atomic uint32_t disk_used;
+	uint8_t unused2[56];
 	_Atomic uint64_t pending[64];
 };
 _Static_assert(offsetof(struct shared_wakeup, called) == 0, "layout");
-_Static_assert(offsetof(struct shared_wakeup, unused1) == 4, "layout");
+_Static_assert(offsetof(struct shared_wakeup, disk_used) == 4, "layout");
+_Static_assert(offsetof(struct shared_wakeup, unused2) == 8, "layout");
 _Static_assert(offsetof(struct shared_wakeup, pending) == 64, "layout");
 _Static_assert(sizeof(struct shared_wakeup) == 576, "layout");
 
@@ -182,18 +186,20 @@ struct shared_queue {
 	_Atomic uint32_t tail;
 	uint8_t unused1[60];
 	_Atomic uint32_t dropped;
-	uint8_t unused3[60];
+	_Atomic uint32_t dropped_write;
+	uint8_t unused4[56];
 	struct shared_seal seals[64];
-	uint8_t unused5[2432];
+	uint8_t unused6[2432];
 	struct shared_record records[2048];
 	uint8_t pages[64][65536];
 };
 _Static_assert(offsetof(struct shared_queue, tail) == 0, "layout");
 _Static_assert(offsetof(struct shared_queue, unused1) == 4, "layout");
 _Static_assert(offsetof(struct shared_queue, dropped) == 64, "layout");
-_Static_assert(offsetof(struct shared_queue, unused3) == 68, "layout");
+_Static_assert(offsetof(struct shared_queue, dropped_write) == 68, "layout");
+_Static_assert(offsetof(struct shared_queue, unused4) == 72, "layout");
 _Static_assert(offsetof(struct shared_queue, seals) == 128, "layout");
-_Static_assert(offsetof(struct shared_queue, unused5) == 1664, "layout");
+_Static_assert(offsetof(struct shared_queue, unused6) == 1664, "layout");
 _Static_assert(offsetof(struct shared_queue, records) == 4096, "layout");
 _Static_assert(offsetof(struct shared_queue, pages) == 69632, "layout");
 _Static_assert(sizeof(struct shared_queue) == 4263936, "layout");
@@ -208,7 +214,8 @@ struct shared_hello {
 	uint32_t handle;
 	uint32_t token;
 	uint32_t access;
-	uint8_t unused7[92];
+	uint32_t thread;
+	uint8_t unused8[88];
 };
 _Static_assert(offsetof(struct shared_hello, version) == 0, "layout");
 _Static_assert(offsetof(struct shared_hello, trouble) == 4, "layout");
@@ -217,12 +224,14 @@ _Static_assert(offsetof(struct shared_hello, secret) == 16, "layout");
 _Static_assert(offsetof(struct shared_hello, handle) == 24, "layout");
 _Static_assert(offsetof(struct shared_hello, token) == 28, "layout");
 _Static_assert(offsetof(struct shared_hello, access) == 32, "layout");
-_Static_assert(offsetof(struct shared_hello, unused7) == 36, "layout");
+_Static_assert(offsetof(struct shared_hello, thread) == 36, "layout");
+_Static_assert(offsetof(struct shared_hello, unused8) == 40, "layout");
 _Static_assert(sizeof(struct shared_hello) == 128, "layout");
 
 #define SHARED_ACCESS_READ 1
 #define SHARED_ACCESS_WRITE 2
 #define SHARED_SOCKET_PREFIX "dbcachefs/"
+#define SHARED_SOCKET_PARENT "/run/"
 #define SHARED_WANT_MEMORY 1
 #define SHARED_WANT_READER 2
 #define SHARED_WANT_DISK 3

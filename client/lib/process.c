@@ -1,21 +1,31 @@
-// The process and its threads, and system calls that nobody intercepts.
+// The process as a whole, and system calls that nobody intercepts.
 #include "client.h"
 
 #include <dlfcn.h>
-#include <pthread.h>
 #include <sys/mman.h>
 
-static _Atomic long own_pid;
-static THREAD_LOCAL uint32_t own_tid;
+_Atomic int reasons_to_step_aside = 1; // until start has looked around
+_Atomic int seccomp_filters;
 
-void *resolve(void *_Atomic *cache, const char *name) {
+static _Atomic long own_pid;
+
+BEFORE_SANITIZER static void *next_definition(const char *name) {
+	int saved = errno;
+	void *function = dlsym(RTLD_NEXT, name);
+	if (!function)
+		dlerror(); // the program must not find our failure there
+	errno = saved;
+	return function;
+}
+
+BEFORE_SANITIZER void *resolve(void *_Atomic *cache, const char *name) {
+	static char missing;
 	void *function = *cache;
 	if (!function) {
-		int saved = errno;
-		*cache = function = dlsym(RTLD_NEXT, name);
-		errno = saved;
+		function = next_definition(name);
+		*cache = function ? function : &missing;
 	}
-	return function;
+	return function == &missing ? NULL : function;
 }
 
 INTERPOSE(syscall)
@@ -26,6 +36,8 @@ long real_syscall_of(long number, const long *arguments) {
 }
 
 long raw(long number, long a, long b, long c, long d, long e, long f) {
+	if (seccomp_filters)
+		return -ENOSYS;
 	int saved = errno;
 	long result = REAL(syscall)(number, a, b, c, d, e, f);
 	if (result == -1)
@@ -34,23 +46,21 @@ long raw(long number, long a, long b, long c, long d, long e, long f) {
 	return result;
 }
 
-void *map(void *address, size_t length, int protection, int flags, int fd) {
-	int saved = errno;
-	void *memory = mmap(address, length, protection, flags | MAP_NORESERVE, fd, 0);
-	errno = saved;
-	if (memory == MAP_FAILED)
+void *map(void *address, size_t length, int protection, int fd) {
+	// After mlockall, a new mapping is locked and filled. One that grows is not.
+	int flags = MAP_NORESERVE | (fd < 0 ? MAP_PRIVATE | MAP_ANONYMOUS : MAP_SHARED);
+	long seed = RAW(SYS_mmap, NULL, 1, protection, flags, fd, 0);
+	if (seed < 0)
 		return NULL;
-	RAW(SYS_madvise, memory, length, MADV_DONTDUMP); // other programs' data is in there
-	return memory;
+	RAW(SYS_munlock, seed, 1);
+	RAW(SYS_madvise, seed, 1, MADV_DONTDUMP); // other programs' data is in there
+	long memory = RAW(SYS_mremap, seed, 1, length, MREMAP_MAYMOVE | (address ? MREMAP_FIXED : 0), address);
+	if (memory < 0)
+		RAW(SYS_munmap, seed, 1);
+	return memory < 0 ? NULL : (void *)memory; // NOLINT(performance-no-int-to-ptr): the kernel returns a number
 }
 
-bool owns_memory(void) { return RAW(SYS_getpid) == own_pid; }
-
-uint32_t thread_id(void) {
-	if (own_tid == 0)
-		own_tid = (uint32_t)RAW(SYS_gettid);
-	return own_tid;
-}
+bool owns_memory(void) { return own_pid != 0 && RAW(SYS_getpid) == own_pid; }
 
 bool identify(int fd, struct identity *out) {
 	struct statx x;
@@ -60,13 +70,41 @@ bool identify(int fd, struct identity *out) {
 	return S_ISREG(x.stx_mode);
 }
 
+void step_aside(void) {
+	reasons_to_step_aside++;
+	if (owns_memory())
+		retire_mounts();
+}
+
+void step_back(void) {
+	forget_refusals();
+	reasons_to_step_aside--;
+}
+
 static void after_fork(void) {
 	own_pid = RAW(SYS_getpid);
-	own_tid = 0;
+	own_pid = own_pid < 0 ? 0 : own_pid;
+	reset_limit_after_fork();
+	reset_mounts_after_fork();
 	reset_backings_after_fork();
+	reset_queues_after_fork();
+}
+
+// on_fork is pthread_atfork. That of glibc would bind the library to a name which musl lacks.
+static bool on_fork(void (*in_child)(void)) {
+	typedef int registrar(void (*)(void), void (*)(void), void (*)(void), void *);
+	typedef int standard(void (*)(void), void (*)(void), void (*)(void));
+	registrar *of_glibc = (registrar *)next_definition("__register_atfork");
+	if (of_glibc)
+		return of_glibc(NULL, NULL, in_child, NULL) == 0;
+	standard *of_musl = (standard *)next_definition("pthread_atfork");
+	return of_musl && of_musl(NULL, NULL, in_child) == 0;
 }
 
 __attribute__((constructor)) static void start(void) {
-	if (pthread_atfork(NULL, NULL, after_fork) == 0)
-		own_pid = RAW(SYS_getpid);
+	if (may_serve() && on_fork(after_fork)) {
+		long pid = RAW(SYS_getpid);
+		own_pid = pid < 0 ? 0 : pid;
+		step_back();
+	}
 }

@@ -14,7 +14,7 @@ static uint32_t backlog(const struct mount *m) {
 
 bool queue_has_room(const struct mount *m) { return backlog(m) < SHARED_QUEUE_RECORDS - SHARED_BUFFERS; }
 
-static void notify(const struct mount *m, bool urgent) {
+void notify(const struct mount *m, bool urgent) {
 	struct shared_wakeup *w = m->wakeup;
 	_Atomic uint64_t *pending = &w->pending[m->sender->process / 64];
 	uint64_t bit = 1ULL << m->sender->process % 64;
@@ -22,6 +22,18 @@ static void notify(const struct mount *m, bool urgent) {
 		*pending |= bit;
 	if ((urgent || m->control->asleep) && !w->called && !atomic_exchange(&w->called, 1))
 		RAW(SYS_futex, &w->called, FUTEX_WAKE, 1);
+}
+
+static THREAD_LOCAL uint32_t own_id;
+
+void reset_queues_after_fork(void) { own_id = 0; }
+
+// thread_id is the one that the thread's requests through FUSE carry.
+static uint32_t thread_id(const struct handle *h) {
+	struct shared_hello hello;
+	if (own_id == 0)
+		own_id = h->mount->sender->has_own_ids && greet(h->fd, &hello) == 0 ? hello.thread : (uint32_t)RAW(SYS_gettid);
+	return own_id;
 }
 
 bool report(const struct handle *h, struct call call) {
@@ -39,7 +51,7 @@ bool report(const struct handle *h, struct call call) {
 	r->handle = h->number;
 	r->offset = call.offset;
 	r->length = call.length;
-	r->thread = thread_id();
+	r->thread = thread_id(h);
 	r->micros = call.micros;
 	r->kind = call.kind;
 	r->buffer = call.buffer;
@@ -62,11 +74,6 @@ int claim_buffer(struct mount *m) {
 
 void release_buffer(struct mount *m, int buffer) { m->sender->busy &= ~(1ULL << buffer); }
 
-bool still_claimed(const struct mount *m, int buffer) {
-	atomic_signal_fence(memory_order_seq_cst);
-	return m->sender->busy >> buffer & 1;
-}
-
 // checksum is shared.Checksum.
 static uint64_t checksum(uint64_t seed, const uint8_t *pages, size_t bytes) {
 	typedef uint64_t pair __attribute__((vector_size(16)));
@@ -80,17 +87,17 @@ static uint64_t checksum(uint64_t seed, const uint8_t *pages, size_t bytes) {
 	return mix(mix(mix(mix(seed, low[0]), low[1]), high[0]), high[1]);
 }
 
-void hand_over(const struct handle *h, struct call call, uint64_t stamp, size_t bytes) {
+void hand_over(const struct handle *h, struct call call, uint64_t stamp, const struct bounce *pages) {
 	struct shared_queue *q = h->mount->queue;
 	struct shared_seal *seal = &q->seals[call.buffer];
 	// The sum is of private memory, so that damage to the shared copy shows.
-	const uint8_t *pages = h->mount->sender->bounce[call.buffer];
-	uint64_t sum = checksum(mix(stamp, (uint64_t)call.offset), pages, bytes);
-	if (!still_claimed(h->mount, call.buffer))
+	size_t bytes = pages->vector->iov_len;
+	uint64_t sum = checksum(mix(stamp, (uint64_t)call.offset), pages->bytes, bytes);
+	if (!is_intact(pages))
 		return;
 	seal->stamp = stamp;
 	seal->sum = sum;
-	memcpy(q->pages[call.buffer], pages, bytes);
+	memcpy(q->pages[call.buffer], pages->bytes, bytes);
 	seal->full = 1;
 	call.urgent = call.buffer >= URGENT_BUFFER;
 	if (!report(h, call))

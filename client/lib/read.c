@@ -143,8 +143,8 @@ static int64_t microseconds(void) {
 	return now.tv_sec * 1000000 + now.tv_nsec / 1000;
 }
 
-static ssize_t read_into_buffer(const struct read *r, int fd, int buffer, uint64_t stamp) {
-	uint8_t *pages = r->handle.mount->sender->bounce[buffer];
+static ssize_t read_into_buffer(const struct read *r, int fd, const struct bounce *into, int buffer, uint64_t stamp) {
+	uint8_t *pages = into->bytes;
 	int64_t start = r->first << r->shift, whole = (r->end - r->first) << r->shift;
 	int64_t began = microseconds();
 	bool from_disk = r->state & SHARED_STATE_DISK;
@@ -167,9 +167,9 @@ static ssize_t read_into_buffer(const struct read *r, int fd, int buffer, uint64
 	}
 	memset(pages + got, 0, (size_t)(whole - got));
 	call.kind = from_disk ? SHARED_KIND_DISK : SHARED_KIND_MISS;
-	hand_over(&r->handle, call, stamp, (size_t)whole);
+	hand_over(&r->handle, call, stamp, into);
 	deliver(&(struct cursor){r->parts, 0}, pages + (r->offset - start), (size_t)r->length);
-	return still_claimed(r->handle.mount, buffer) ? r->length : DECLINED;
+	return is_intact(into) ? r->length : DECLINED;
 }
 
 static ssize_t from_device(const struct read *r) {
@@ -184,10 +184,13 @@ static ssize_t from_device(const struct read *r) {
 	uint64_t stamp = stamp_of_absence(r);
 	int buffer = stamp == 0 ? DECLINED : claim_buffer(m);
 	ssize_t result = DECLINED;
-	if (buffer != DECLINED) {
-		result = read_into_buffer(r, b->fd, buffer, stamp);
-		release_buffer(m, buffer);
+	struct bounce into;
+	if (buffer != DECLINED && claim_bounce(&into, (size_t)(r->end - r->first) << r->shift)) {
+		result = read_into_buffer(r, b->fd, &into, buffer, stamp);
+		release_bounce(&into);
 	}
+	if (buffer != DECLINED)
+		release_buffer(m, buffer);
 	return_backing(b);
 	return result;
 }
@@ -216,24 +219,46 @@ static bool continues_run(const struct read *r) {
 	return false;
 }
 
-ssize_t serve_pread(int fd, const struct iovec *parts, int count, off_t offset) {
-	struct read r = {.parts = parts, .offset = offset};
-	if (!find_handle(fd, &r.handle) || !(r.handle.access & SHARED_ACCESS_READ))
+// begin returns false unless the file may be read here. It cuts the length to the
+// file's end, which may leave nothing.
+static bool begin(struct read *r) {
+	const struct shared_control *control = r->handle.mount->control;
+	r->state = file_of(&r->handle)->state;
+	r->size = file_of(&r->handle)->size;
+	r->bits = control->bucket_bits;
+	r->shift = control->page_shift;
+	if (!(r->state & SHARED_STATE_HITS) || r->bits == 0 || r->offset < 0 || r->offset > INT64_MAX / 2)
+		return false;
+	if (r->length > r->size - r->offset)
+		r->length = r->size - r->offset;
+	r->first = r->offset >> r->shift;
+	r->end = ((r->offset + r->length - 1) >> r->shift) + 1;
+	return true;
+}
+
+// The kernel would read the pages into its own cache, where no read looks for them.
+// While it has any, a mapping might change them, and the file could not be served.
+bool serve_will_need(const struct handle *h, off_t offset, off_t length) {
+	if (!(h->access & SHARED_ACCESS_READ) || offset < 0 || length < 0)
+		return false;
+	struct read r = {.handle = *h, .offset = offset};
+	r.length = length == 0 || length > SHARED_MAX_READ ? SHARED_MAX_READ : length;
+	if (!begin(&r) || r.length <= 0)
+		return true;
+	while (r.first < r.end && !look_up(&r, r.first).absent)
+		r.first++;
+	struct call call = {.kind = SHARED_KIND_WILL_NEED, .offset = offset, .length = (uint32_t)r.length, .urgent = true};
+	if (r.first < r.end)
+		report(h, call);
+	return true;
+}
+
+ssize_t serve_pread(const struct handle *h, const struct iovec *parts, int count, off_t offset) {
+	struct read r = {.handle = *h, .parts = parts, .offset = offset, .length = (int64_t)total_length(parts, count)};
+	if (!(h->access & SHARED_ACCESS_READ) || r.length == 0 || !begin(&r))
 		return DECLINED;
-	const struct shared_control *control = r.handle.mount->control;
-	r.state = file_of(&r.handle)->state;
-	r.size = file_of(&r.handle)->size;
-	r.bits = control->bucket_bits;
-	r.shift = control->page_shift;
-	r.length = (int64_t)total_length(parts, count);
-	if (!(r.state & SHARED_STATE_HITS) || r.bits == 0 || r.length == 0 || offset < 0 || offset > INT64_MAX / 2)
-		return DECLINED;
-	if (offset >= r.size)
+	if (r.length <= 0)
 		return unchanged(&r) ? 0 : DECLINED;
-	if (r.length > r.size - offset)
-		r.length = r.size - offset;
-	r.first = offset >> r.shift;
-	r.end = ((offset + r.length - 1) >> r.shift) + 1;
 
 	__builtin_prefetch(bucket_of(&r, r.first));
 	__builtin_prefetch(bucket_of(&r, r.end - 1));

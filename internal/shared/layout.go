@@ -1,6 +1,7 @@
 // Package shared defines the memory and the messages that the daemon shares with
 // the client library. This file is their one definition: client/lib/layout.h is
-// written from it. Any change to it needs a new [Version].
+// written from it. Any change to it needs a new [Version], and must leave in place
+// all that the libraries from [OldestVersion] on rely on.
 //
 // Clients map five regions read-only: [Control], the buckets and the entries of
 // the page table, the frames, and the index of the disk cache. They may write to two:
@@ -24,8 +25,12 @@ package shared
 
 import "sync/atomic"
 
-// Version numbers the layout. A library of another version is refused.
-const Version = 1
+// Version numbers the layout. The daemon also serves libraries from OldestVersion on.
+const Version, OldestVersion = 2, 1
+
+// DurableWritesVersion is the first whose library may write a log. An earlier one
+// could lose a write when the volume failed a sync.
+const DurableWritesVersion = 2
 
 // Sizes and limits.
 const (
@@ -142,7 +147,10 @@ const AliveMask = 1<<30 - 1
 type Wakeup struct {
 	// Called is a futex. The client that sets it to 1 wakes the daemon.
 	Called atomic.Uint32
-	_      [60]byte
+	// DiskUsed is set before a read of the disk cache, so that the daemon checks
+	// whether the disk still answers.
+	DiskUsed atomic.Uint32
+	_        [56]byte
 	// Pending has a bit for each process whose queue may hold records.
 	Pending [MaxProcesses / 64]atomic.Uint64
 }
@@ -190,11 +198,13 @@ type Queue struct {
 	_    [60]byte
 	// Dropped counts the pages of hits for which the queue had no room.
 	Dropped atomic.Uint32
-	_       [60]byte
-	Seals   [Buffers]Seal
-	_       [4096 - 128 - Buffers*24]byte
-	Records [QueueRecords]Record
-	Pages   [Buffers][BufferSize]byte
+	// DroppedWrite is 1 if it had none for a write.
+	DroppedWrite atomic.Uint32
+	_            [56]byte
+	Seals        [Buffers]Seal
+	_            [4096 - 128 - Buffers*24]byte
+	Records      [QueueRecords]Record
+	Pages        [Buffers][BufferSize]byte
 }
 
 // HelloCommand is the ioctl that carries a Hello there and back: _IOWR(0xdb, 1, Hello).
@@ -214,7 +224,9 @@ type Hello struct {
 	Handle uint32
 	Token  uint32
 	Access uint32
-	_      [92]byte
+	// Thread is the daemon's id for the caller, which in a container is not its own.
+	Thread uint32
+	_      [88]byte
 }
 
 // What a handle is open for.
@@ -224,8 +236,9 @@ const (
 )
 
 // SocketPrefix and Hello.Mount, as 16 hexadecimal digits, name the daemon's socket
-// in the abstract namespace.
-const SocketPrefix = "dbcachefs/"
+// in the abstract namespace. Root's daemon has another of that name in SocketParent,
+// which a container can bind.
+const SocketPrefix, SocketParent = "dbcachefs/", "/run/"
 
 // What a client can want from the socket.
 const (

@@ -2,63 +2,89 @@ package clients
 
 import (
 	"fmt"
-	"log/slog"
-	"slices"
+	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
 // handle is a FUSE handle for which a client has asked.
 type handle struct {
-	file   File
+	file   *sharedFile
 	number uint32
 	access uint32
 	secret uint64
-	grants *fileGrants
+	// granting counts the requests on the socket that use the file, which stays open for them.
+	granting sync.WaitGroup
 }
 
-// fileGrants is what the handles of one file share.
-type fileGrants struct {
-	handles int
-	// readers are the users who were given the backing file, and whose pages are taken.
-	readers []uint32
+// sharedFile is what the handles of one file have in common.
+type sharedFile struct {
+	File
+	handles   atomic.Int32
+	hasWriter atomic.Bool // a client was given a descriptor to write it
+	events    modifyEvents
 }
 
 type handleTable struct {
+	mu        sync.RWMutex // shared while the files are used without waiting
 	published *[shared.MaxHandles]shared.Handle
 	byNumber  []*handle // nil where vacant
 	vacant    []uint32
 	byID      map[uint64]*handle
-	byFile    map[File]*fileGrants
+	byFile    map[File]*sharedFile
 }
 
-func (t *handleTable) at(number uint32) *handle {
+func (t *handleTable) atLocked(number uint32) *handle {
 	if int(number) >= len(t.byNumber) {
 		return nil
 	}
 	return t.byNumber[number]
 }
 
+func (t *handleTable) find(id uint64) *handle {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.byID[id]
+}
+
+// beginGrant returns the handle that a request proves to have, or nil. Its
+// granting.Done must follow.
+func (t *handleTable) beginGrant(request shared.Request) *handle {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	h := t.atLocked(request.Handle)
+	if h == nil || h.secret != request.Secret {
+		return nil
+	}
+	h.granting.Add(1)
+	return h
+}
+
 // add returns nil if there are too many handles or files.
 func (t *handleTable) add(id uint64, file File, access uint32) *handle {
-	if len(t.byID) == shared.MaxHandles {
-		return nil
+	if h := t.find(id); h != nil {
+		return h
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if h := t.byID[id]; h != nil || len(t.byID) == shared.MaxHandles {
+		return h
 	}
 	fileNumber, ok := file.Cached().Share()
 	if !ok {
 		return nil
 	}
 	if t.byID == nil {
-		t.byID, t.byFile = map[uint64]*handle{}, map[File]*fileGrants{}
+		t.byID, t.byFile = map[uint64]*handle{}, map[File]*sharedFile{}
 	}
 	if t.byFile[file] == nil {
-		t.byFile[file] = new(fileGrants)
+		t.byFile[file] = &sharedFile{File: file}
 	}
-	h := &handle{file: file, access: access, secret: random(), grants: t.byFile[file]}
-	h.grants.handles++
+	h := &handle{file: t.byFile[file], access: access, secret: random()}
+	h.file.handles.Add(1)
 	if last := len(t.vacant) - 1; last >= 0 {
 		h.number, t.vacant = t.vacant[last], t.vacant[:last]
 		t.byNumber[h.number] = h
@@ -73,100 +99,86 @@ func (t *handleTable) add(id uint64, file File, access uint32) *handle {
 }
 
 func (t *handleTable) revoke(h *handle) {
-	if token := &t.published[h.number].Token; token.Add(1) == 0 {
-		token.Add(1)
+	token := &t.published[h.number].Token
+	if shared.Raise(token); token.Load() == 0 {
+		shared.Raise(token)
 	}
 }
 
 func (t *handleTable) remove(id uint64, h *handle) {
-	if h.grants.handles--; h.grants.handles == 0 {
-		delete(t.byFile, h.file)
+	t.mu.Lock()
+	if h.file.handles.Add(-1) == 0 {
+		delete(t.byFile, h.file.File)
 	}
 	delete(t.byID, id)
 	t.byNumber[h.number], t.vacant = nil, append(t.vacant, h.number)
+	t.mu.Unlock()
+	h.granting.Wait()
 	h.file.Cached().Unshare()
 }
 
-// Greet answers the ioctl of a user on the FUSE handle id, which is open for access.
-func (s *Server) Greet(hello *shared.Hello, uid uint32, id uint64, file File, access uint32) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+// close returns once no file is in use.
+func (t *handleTable) close() {
+	t.mu.Lock()
+	handles := t.byID
+	t.byNumber, t.vacant, t.byID, t.byFile = nil, nil, nil, nil
+	t.mu.Unlock()
+	for _, h := range handles {
+		h.granting.Wait()
+	}
+}
+
+// Greet answers a caller's ioctl on the FUSE handle id, which is open for access.
+func (s *Server) Greet(hello *shared.Hello, c Caller, id uint64, file File, access uint32) error {
 	refuse := func(reason string) error {
-		s.refusals.note(s.Log, uid, reason)
+		if reason != "" {
+			s.refusals.note(c, reason)
+		}
 		return unix.EPERM
 	}
 	switch {
 	case s.memory.Control.Alive.Load() == 0:
 		return unix.EPERM
-	case !s.allows(uid):
+	case !s.allows(c.UID):
 		return refuse("its user is not named in --clients")
-	case hello.Version != shared.Version:
-		return refuse(fmt.Sprintf("its library has layout %d and the daemon %d; use both from one release", hello.Version, shared.Version))
+	case hello.Version < shared.OldestVersion || hello.Version > shared.Version:
+		return refuse(explainVersion(hello.Version))
 	case hello.Trouble != 0:
 		return refuse(explain(unix.Errno(hello.Trouble)))
 	}
-	h := s.handles.byID[id]
+	h := s.handles.add(id, file, access)
 	if h == nil {
-		if h = s.handles.add(id, file, access); h == nil {
-			return refuse(fmt.Sprintf("the library serves at most %d files and %d handles", shared.MaxFiles, shared.MaxHandles))
-		}
+		return refuse(fmt.Sprintf("the library serves at most %d files and %d handles", shared.MaxFiles, shared.MaxHandles))
+	}
+	if hello.Version < shared.DurableWritesVersion {
+		access &^= shared.AccessWrite
 	}
 	*hello = shared.Hello{
-		Version: shared.Version, Mount: s.id, Secret: h.secret,
-		Handle: h.number, Token: s.handles.published[h.number].Token.Load(), Access: h.access,
+		Version: hello.Version, Mount: s.id, Secret: h.secret,
+		Handle: h.number, Token: s.handles.published[h.number].Token.Load(), Access: access, Thread: c.Thread,
 	}
 	return nil
 }
 
-func explain(trouble unix.Errno) string {
-	switch trouble {
-	case unix.ECONNREFUSED:
-		return "it cannot reach the daemon's socket; run it in the daemon's network namespace"
-	case unix.ENOMEM:
-		return "it cannot map the cache; raise its limit of address space"
-	case unix.EMLINK:
-		return "it uses too many mounts"
-	case unix.EACCES:
-		return "the daemon's socket has turned it away"
+// Flush makes clients ask again before they use a FUSE handle. One of its descriptors
+// has been closed, and its number may soon mean another file.
+func (s *Server) Flush(id uint64) {
+	h := s.handles.find(id)
+	if h == nil {
+		return
 	}
-	return fmt.Sprint("it cannot attach: ", trouble)
-}
-
-// Revoke makes clients ask again before they use a FUSE handle. One of its
-// descriptors has been closed, and its number may soon mean another file.
-func (s *Server) Revoke(id uint64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if h := s.handles.byID[id]; h != nil {
-		s.handles.revoke(h)
+	s.handles.revoke(h)
+	if h.file.hasWriter.Load() { // the events of its writes come before that of the close
+		s.Drain()
+		h.file.events.raiseIfDue(h.file)
 	}
 }
 
 // Release ends a FUSE handle.
 func (s *Server) Release(id uint64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if h := s.handles.byID[id]; h != nil {
+	if h := s.handles.find(id); h != nil {
 		s.handles.revoke(h)
-		s.drainLocked()
+		s.Drain()
 		s.handles.remove(id, h)
-	}
-}
-
-// refusals remembers why programs go through FUSE.
-type refusals struct {
-	latest string
-	logged []string
-}
-
-// note logs each reason once for each user.
-func (r *refusals) note(log *slog.Logger, uid uint32, reason string) {
-	const mostLogged = 64
-	r.latest = fmt.Sprintf("a program of user %d: %s", uid, reason)
-	if len(r.logged) < mostLogged && !slices.Contains(r.logged, r.latest) {
-		r.logged = append(r.logged, r.latest)
-		crash.Go(func() { // a log may block
-			log.Warn("a program with the client library goes through FUSE", "uid", uid, "reason", reason)
-		})
 	}
 }

@@ -2,8 +2,10 @@
 // hands out the shared memory, and takes in what clients have served themselves.
 // Package shared defines what the two sides exchange.
 //
-// No method waits for a client. Server.mu comes before the pool's mutex and the
-// node table's, and is not held while waiting for a device.
+// No method waits for a client, and no lock that several files share is held while
+// waiting for a device. The locks come in this order: Server.sweeping, process.mu,
+// handleTable.mu, and then the pool's and the node table's. No other lock is taken
+// under processTable.mu or refusals.mu.
 package clients
 
 import (
@@ -16,7 +18,6 @@ import (
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
@@ -27,11 +28,23 @@ import (
 type File interface {
 	Cached() *cache.File
 	// OpenDirect opens the backing file for a client's direct I/O.
-	OpenDirect(write bool) (fd int, alignment uint32, err error)
-	OwnedBy(uid uint32) bool
+	OpenDirect(access DirectAccess) (fd int, alignment uint32, err error)
 	// Served notes a read or write that has not passed through FUSE.
 	Served(stream uint32, off, n int64, write bool)
+	// RaiseModify tells those who watch the file on the mount that it was written. It
+	// waits for a request to the mount, and may be called after the file was closed.
+	RaiseModify() bool
 }
+
+// DirectAccess is what a client may do with a descriptor of a backing file.
+type DirectAccess uint8
+
+// The kinds of DirectAccess.
+const (
+	ReadOnly DirectAccess = iota // and it must be unable to open the file again for writing
+	Read                         // for a client that has the file open for writing anyway
+	Write
+)
 
 // Config describes a Server.
 type Config struct {
@@ -50,25 +63,20 @@ type Server struct {
 	memory       *cache.SharedMemory
 	wakeup       *shared.Wakeup
 	wakeupRegion *shared.Region
-	listener     *net.UnixListener
+	listeners    []*net.UnixListener
 	stop         chan struct{}
 	running      crash.Group
 
-	// span is the words of Wakeup.Pending that stand for a process.
-	span     atomic.Int32
-	draining atomic.Bool
-
-	mu        sync.Mutex
 	handles   handleTable
-	processes []*process // nil where vacant
-	attached  map[uint32]bool
+	processes processTable
 	refusals  refusals
-	batch     batch
+	sweeping  sync.Mutex // held while all queues are drained
 }
 
 // Start announces the daemon in the pool's shared memory, and opens the socket.
 func Start(c Config) (_ *Server, err error) {
-	s := &Server{Config: c, id: random(), memory: c.Pool.SharedMemory(), stop: make(chan struct{}), attached: map[uint32]bool{}}
+	s := &Server{Config: c, id: random(), memory: c.Pool.SharedMemory(), stop: make(chan struct{})}
+	s.refusals.log = c.Log
 	if s.memory == nil {
 		return nil, errors.New("a simulated pool has no shared memory")
 	}
@@ -79,36 +87,33 @@ func Start(c Config) (_ *Server, err error) {
 		s.memory.Control.KeepAll = 1
 	}
 	s.handles.published = &s.memory.Control.Handles
-	s.listener, err = net.ListenUnix("unixpacket", &net.UnixAddr{Name: fmt.Sprintf("@%s%016x", shared.SocketPrefix, s.id)})
-	if err == nil {
+	if err = s.listen(); err == nil {
 		err = s.showAlive()
 	}
 	if err != nil { // FUSE works all the same
-		s.refusals.note(c.Log, 0, fmt.Sprint("the daemon cannot take clients: ", err))
+		s.refusals.note(Caller{}, fmt.Sprint("the daemon cannot take clients: ", err))
 		return s, nil
 	}
-	s.running.Go(s.accept)
+	for _, listener := range s.listeners {
+		s.running.Go(func() { s.accept(listener) })
+	}
 	s.running.Go(s.watchQueues)
 	return s, nil
 }
 
 // Close makes clients give up the mount. It must come before the pool is closed.
 func (s *Server) Close() {
-	s.memory.Control.Alive.Store(0)
-	s.mu.Lock()
+	shared.Withdraw32(&s.memory.Control.Alive, 0)
 	close(s.stop)
-	for _, p := range s.processes {
-		if p != nil {
-			_ = p.exit.Close() // ends its watcher, which takes its last records
-		}
+	for _, p := range s.processes.close() {
+		_ = p.exit.Close() // ends its watcher, which takes its last records
 	}
-	s.mu.Unlock()
-	if s.listener != nil {
-		_ = s.listener.Close()
+	for _, listener := range s.listeners {
+		_ = listener.Close()
 	}
 	s.wake()
 	s.running.Wait()
-	s.span.Store(0)
+	s.handles.close()
 	s.wakeupRegion.Close()
 }
 
@@ -124,32 +129,26 @@ func (s *Server) stopped() bool {
 // Status returns the number of attached processes, and why the latest that could
 // not attach goes through FUSE.
 func (s *Server) Status() (clients int, refusal string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, p := range s.processes {
-		if p != nil {
-			clients++
-		}
+	return len(s.processes.all()), s.refusals.latest()
+}
+
+// Visitors returns the attached processes, and the threads that were refused lately.
+func (s *Server) Visitors() []Visitor {
+	visitors := s.refusals.all()
+	for _, p := range s.processes.all() {
+		visitors = append(visitors, Visitor{Caller: Caller{UID: p.uid, Thread: uint32(p.pid)}})
 	}
-	return clients, s.refusals.latest
+	return visitors
 }
 
 // Expects reports whether a user is likely to run the library.
 func (s *Server) Expects(uid uint32) bool {
-	if slices.Contains(s.Users, uid) {
-		return true
-	}
-	if s.span.Load() == 0 {
-		return false
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.attached[uid]
+	return slices.Contains(s.Users, uid) || s.processes.hasSeen(uid)
 }
 
-func isOperator(uid uint32) bool { return uid == 0 || int(uid) == os.Geteuid() }
-
-func (s *Server) allows(uid uint32) bool { return isOperator(uid) || slices.Contains(s.Users, uid) }
+func (s *Server) allows(uid uint32) bool {
+	return uid == 0 || int(uid) == os.Geteuid() || slices.Contains(s.Users, uid)
+}
 
 func random() uint64 {
 	var bytes [8]byte

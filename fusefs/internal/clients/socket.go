@@ -3,8 +3,10 @@ package clients
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"net"
-	"slices"
+	"os"
+	"path/filepath"
 	"time"
 	"unsafe"
 
@@ -19,9 +21,62 @@ import (
 // requestTimeout is how long a client may take to send its request.
 const requestTimeout = 10 * time.Second
 
-func (s *Server) accept() {
+// socketDir is never removed, since containers bind it.
+const socketDir = shared.SocketParent + shared.SocketPrefix
+
+func (s *Server) listen() error {
+	name := fmt.Sprintf("%016x", s.id)
+	abstract, err := net.ListenUnix("unixpacket", &net.UnixAddr{Name: "@" + shared.SocketPrefix + name})
+	if err != nil {
+		return err
+	}
+	s.listeners = append(s.listeners, abstract)
+	if os.Geteuid() != 0 {
+		return nil
+	}
+	if named, err := listenInSocketDir(name); err != nil {
+		s.Log.Info("containers with a network of their own cannot use the client library", "error", err)
+	} else {
+		s.listeners = append(s.listeners, named)
+	}
+	return nil
+}
+
+// listenInSocketDir lets everyone connect. The daemon decides by the peer's credentials.
+func listenInSocketDir(name string) (*net.UnixListener, error) {
+	if os.Mkdir(socketDir, 0o755) == nil {
+		_ = os.Chmod(socketDir, 0o755) // whatever the umask
+	}
+	removeDeadSockets()
+	listener, err := net.ListenUnix("unixpacket", &net.UnixAddr{Name: socketDir + name})
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(socketDir+name, 0o666); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
+
+// removeDeadSockets removes those that killed daemons have left.
+func removeDeadSockets() {
+	paths, _ := filepath.Glob(socketDir + "????????????????")
+	for _, path := range paths {
+		// Its mode is set last, so one that is not yet listening is left alone.
+		if info, err := os.Lstat(path); err != nil || info.Mode() != os.ModeSocket|0o666 {
+			continue
+		}
+		if conn, err := net.Dial("unixpacket", path); err == nil {
+			_ = conn.Close()
+		} else if errors.Is(err, unix.ECONNREFUSED) {
+			_ = os.Remove(path)
+		}
+	}
+}
+
+func (s *Server) accept(listener *net.UnixListener) {
 	for {
-		conn, err := s.listener.AcceptUnix()
+		conn, err := listener.AcceptUnix()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -67,34 +122,38 @@ func (s *Server) answer(conn *net.UnixConn, peer *unix.Ucred) {
 
 // grant returns descriptors that the caller must close, even with an error.
 func (s *Server) grant(request shared.Request, peer *unix.Ucred) (reply shared.Reply, fds []int, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	h := s.handles.at(request.Handle)
-	if h == nil || h.secret != request.Secret || s.stopped() {
+	h := s.handles.beginGrant(request)
+	if h == nil {
 		return reply, nil, unix.EACCES
 	}
-	writes := h.access&shared.AccessWrite != 0
-	switch {
-	case request.Want == shared.WantMemory:
-		return s.admit(peer)
-	case request.Want == shared.WantWriter && writes:
-	// Pages from a client end up in everyone's reads, so it must be able to change the file anyway.
-	case (request.Want == shared.WantReader || request.Want == shared.WantDisk) && h.access&shared.AccessRead != 0 &&
-		(writes || isOperator(peer.Uid) || h.file.OwnedBy(peer.Uid)):
-		if !slices.Contains(h.grants.readers, peer.Uid) {
-			h.grants.readers = append(h.grants.readers, peer.Uid)
+	defer h.granting.Done()
+	if request.Want == shared.WantMemory {
+		if reply, fds, err = s.admit(peer); err != nil && !s.stopped() {
+			s.refusals.note(Caller{peer.Uid, uint32(peer.Pid)}, err.Error())
 		}
-	default:
+		return reply, fds, err
+	}
+	p := s.processes.find(peer.Pid)
+	if p == nil {
 		return reply, nil, unix.EACCES
 	}
+	access, allowed := directAccess(request.Want, h, p)
 	var fd int
-	if request.Want == shared.WantDisk {
+	switch {
+	case !allowed:
+		err = unix.EACCES
+	case request.Want == shared.WantDisk:
 		fd, err = s.Pool.OpenDisk()
-	} else {
-		fd, reply.Alignment, err = h.file.OpenDirect(request.Want == shared.WantWriter)
+	default:
+		fd, reply.Alignment, err = h.file.OpenDirect(access)
 	}
 	if err != nil {
 		return reply, nil, err
+	}
+	if access == Write {
+		h.file.hasWriter.Store(true)
+	} else {
+		p.allowReads(h.file)
 	}
 	return reply, []int{fd}, nil
 }

@@ -115,6 +115,13 @@ func (c *Conn) WriteMapped(m reentry.Mapping) (found bool) {
 	return found
 }
 
+// RaiseModify tells those who watch a file on the mount that it was written, and
+// reports whether it could.
+func (c *Conn) RaiseModify(f reentry.File) (raised bool) {
+	c.loop.reenter(func() { raised = c.reentry.RaiseModify(f) })
+	return raised
+}
+
 // IsOwn reports whether a thread's request comes from WriteMapped, perhaps a predecessor's.
 func (c *Conn) IsOwn(thread uint32) bool { return c.reentry.Made(thread) }
 

@@ -50,6 +50,8 @@ static void pause_once(int signal) {
 		has_paused = true;
 		CHECK(send(SOCKET, &(struct reply){.paused = 1}, sizeof reply, 0) == sizeof reply);
 		receive(&byte, 1);
+		if (byte) // as another thread might
+			memset(buffer, byte, (size_t)request.length);
 	}
 	errno = error;
 }

@@ -5,7 +5,9 @@
 #include <dirent.h>
 #include <dlfcn.h>
 #include <limits.h>
+#include <sched.h>
 #include <sys/resource.h>
+#include <sys/socket.h>
 
 static int open_file(const char *name, int flags) {
 	int fd = open(name, flags);
@@ -289,36 +291,97 @@ static void reused_numbers(void) {
 	}
 }
 
-static void own_descriptors(void) {
-	enum { FILES = 40, MOST = 16, LIMIT = 256 };
-	CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){LIMIT, LIMIT}) == 0);
+// own_descriptors expects the library's to start at a number.
+static void own_descriptors(struct rlimit limit, int first_own) {
+	enum { FILES = 40 };
+	CHECK(setrlimit(RLIMIT_NOFILE, &limit) == 0);
 	int before = count_descriptors(), first = open_file("b", O_RDONLY);
 	for (int i = 1; i < FILES; i++) {
 		read_at_random(first + i - 1, 'b', 6);
 		CHECK(open_file("b", O_RDONLY) == first + i);
 	}
-	int own = count_descriptors() - before - FILES;
-	CHECK(own > 0 && own <= MOST);
+	CHECK(count_descriptors() - before - FILES == (first_own > 0) && (!first_own || fcntl(first_own, F_GETFD) > 0));
+	struct rlimit now;
+	CHECK(getrlimit(RLIMIT_NOFILE, &now) == 0 && memcmp(&now, &limit, sizeof now) == 0);
 
-	// The program takes their numbers, behind the library's back, for another file.
+	// The program takes the number, behind the library's back, for another file.
 	int other = open_known();
-	for (int fd = LIMIT - MOST; fd < LIMIT; fd++)
-		CHECK(unseen(SYS_dup3, other, fd, 0) == fd);
-	read_at_random(first, 'b', 50);
-	for (int fd = LIMIT - MOST; fd < LIMIT; fd++)
-		CHECK(reads_as(fd, 0, 'a') && close(fd) == 0);
+	if (first_own > 0 && first_own < (int)limit.rlim_cur) {
+		CHECK(unseen(SYS_dup3, other, first_own, 0) == first_own);
+		read_at_random(first, 'b', 50);
+		CHECK(reads_as(first_own, 0, 'a') && close(first_own) == 0);
+	}
 
 	// It closes all that it has not opened, and then counts how many it can have.
 	int fresh = open_file("b", O_RDONLY), last = fresh;
 	read_at_random(fresh, 'b', 50);
-	for (int fd = fresh + 1; fd < LIMIT; fd++)
+	for (int fd = fresh + 1; fd < (int)limit.rlim_cur; fd++)
 		CHECK(close(fd) == -1 && errno == EBADF);
 	read_at_random(fresh, 'b', 50);
-	while (dup(0) >= 0)
-		last++;
-	CHECK(errno == EMFILE && last == LIMIT - 1);
+	// Like PostgreSQL, it leaves a few for calls that the library does not see.
+	while (last < (int)limit.rlim_cur - 3)
+		CHECK((last % 2 ? dup(0) : socket(AF_UNIX, SOCK_STREAM, 0)) == last + 1), last++;
 	read_at_random(fresh, 'b', 50);
-	closefrom(fresh);
+	int ends[2];
+	CHECK(pipe(ends) == 0 && dup(0) == -1 && errno == EMFILE);
+	read_at_random(fresh, 'b', 50);
+}
+
+static void under_a_low_limit(void) { own_descriptors((struct rlimit){256, 512}, 256); }
+static void under_a_fixed_limit(void) { own_descriptors((struct rlimit){256, 256}, 0); }
+static void under_a_high_limit(void) { own_descriptors((struct rlimit){4096, 4096}, 3072); }
+
+static void raised_limit(void) {
+	CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){64, 512}) == 0);
+	int last = b = open_file("b", O_RDONLY);
+	read_at_random(b, 'b', 50);
+	CHECK(fcntl(64, F_GETFD) > 0 && setrlimit(RLIMIT_NOFILE, &(struct rlimit){128, 512}) == 0);
+	read_at_random(b, 'b', 50);
+	while (fcntl(0, F_DUPFD, 0) == last + 1)
+		last++;
+	CHECK(last == 127);
+}
+
+static int way;
+static pthread_barrier_t barrier;
+
+static int swap_files(void *unused) {
+	CHECK(close(a) == 0 && open_file("b", O_RDONLY) == a && reads_as(a, 0, 'b'));
+	return unused != NULL;
+}
+
+static void *swap_in_own_table(void *unused) {
+	CHECK((way == 0   ? unshare(CLONE_FILES)
+	       : way == 1 ? syscall(SYS_unshare, CLONE_FILES)
+	                  : close_range(900, 901, CLOSE_RANGE_UNSHARE)) == 0);
+	swap_files(NULL);
+	pthread_barrier_wait(&barrier);
+	pthread_barrier_wait(&barrier);
+	CHECK(reads_as(a, 0, 'b'));
+	return unused;
+}
+
+static void own_table(void) {
+	static _Alignas(16) char stack[1 << 18];
+	for (way = 0; way < 5; way++) {
+		pid_t child = fork();
+		if (child > 0) {
+			await_child(child);
+			continue;
+		}
+		a = open_known();
+		pthread_t thread;
+		if (way >= 3) { // a process that shares either the memory or the table
+			await_child(clone(swap_files, stack + sizeof stack, SIGCHLD | (way == 3 ? CLONE_VM : CLONE_FILES), NULL));
+			_exit(!reads_as(a, 0, way == 3 ? 'a' : 'b'));
+		}
+		CHECK(pthread_barrier_init(&barrier, NULL, 2) == 0 &&
+		      pthread_create(&thread, NULL, swap_in_own_table, NULL) == 0);
+		pthread_barrier_wait(&barrier);
+		CHECK(reads_as(a, 0, 'a'));
+		pthread_barrier_wait(&barrier);
+		_exit(pthread_join(thread, NULL));
+	}
 }
 
 int main(int count, char **arguments) {
@@ -334,7 +397,11 @@ int main(int count, char **arguments) {
 	    {"fork in a miss", fork_in_a_miss},
 	    {"cancellation", cancellation},
 	    {"reused numbers", reused_numbers},
-	    {"own descriptors", own_descriptors},
+	    {"low limit", under_a_low_limit},
+	    {"fixed limit", under_a_fixed_limit},
+	    {"high limit", under_a_high_limit},
+	    {"raised limit", raised_limit},
+	    {"own table", own_table},
 	};
 	closefrom(3);
 	EACH(habit, habits) {

@@ -25,6 +25,11 @@ func (l *Link) WriteMapped(m reentry.Mapping) bool {
 	return l.call(message{Kind: kindWriteMapped, Mapping: &m}).Found
 }
 
+// RaiseModify implements reentry.Caller.
+func (l *Link) RaiseModify(f reentry.File) bool {
+	return l.call(message{Kind: kindRaiseModify, File: &f}).Found
+}
+
 // Made implements reentry.Caller. The keeper uses the mount for nothing else.
 func (l *Link) Made(thread uint32) bool { return unix.Tgkill(l.keeper, int(thread), 0) == nil }
 
@@ -96,6 +101,8 @@ func serveLine(line *socket, caller reentry.Caller) {
 			caller.InvalidatePages(m.Node, m.Offset, m.Length)
 		case m.Kind == kindWriteMapped && m.Mapping != nil:
 			answer.Found = caller.WriteMapped(*m.Mapping)
+		case m.Kind == kindRaiseModify && m.File != nil:
+			answer.Found = caller.RaiseModify(*m.File)
 		}
 		_ = line.send(answer) // the daemon may have died
 	}

@@ -50,6 +50,7 @@ const (
 const (
 	kindInvalidate  kind = "invalidate"
 	kindWriteMapped kind = "write mapped"
+	kindRaiseModify kind = "raise modify"
 	kindUpgrade     kind = "upgrade" // carries the program
 	kindDone        kind = "done"
 )
@@ -77,6 +78,7 @@ type message struct {
 	Node           uint64           `json:",omitempty"`
 	Offset, Length int64            `json:",omitempty"`
 	Mapping        *reentry.Mapping `json:",omitempty"`
+	File           *reentry.File    `json:",omitempty"`
 	Found          bool             `json:",omitempty"`
 
 	fds []int

@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -25,7 +26,10 @@ type Caller interface {
 	// WriteMapped has the kernel write a mapped file's dirty pages, and reports
 	// whether it found the file.
 	WriteMapped(m Mapping) bool
-	// Made reports whether a request of that thread comes from one of these calls.
+	// RaiseModify tells those who watch a file that it was written, and reports
+	// whether it could.
+	RaiseModify(f File) bool
+	// Made reports whether a request of that thread comes from WriteMapped.
 	Made(thread uint32) bool
 }
 
@@ -43,6 +47,8 @@ type Local struct {
 	fd       int
 	watchdog watchdog
 	threads  sync.Map // the ids of those in WriteMapped
+
+	mountpoint atomic.Pointer[string] // where RaiseModify last found the mount
 }
 
 // NewLocal borrows a descriptor of /dev/fuse, for a new mount with that device number.
@@ -87,19 +93,31 @@ func (l *Local) WriteMapped(m Mapping) bool {
 	return slices.ContainsFunc(descriptors, m.writeThrough)
 }
 
+// openChecked returns an O_PATH descriptor, if the path leads to that file.
+func openChecked(path string, device, inode uint64) (int, error) {
+	place, err := unix.Open(path, unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, err
+	}
+	var x unix.Statx_t
+	err = unix.Statx(place, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &x)
+	if err != nil || unix.Mkdev(x.Dev_major, x.Dev_minor) != device || x.Ino != inode {
+		_ = unix.Close(place)
+		return -1, unix.ENOENT
+	}
+	return place, nil
+}
+
+func linkTo(fd int) string { return fmt.Sprint("/proc/self/fd/", fd) }
+
 // writeThrough reports whether a link in /proc leads to the file.
 func (m Mapping) writeThrough(link string) bool {
-	place, err := unix.Open(link, unix.O_PATH|unix.O_CLOEXEC, 0)
+	place, err := openChecked(link, m.Device, m.Inode)
 	if err != nil {
 		return false
 	}
 	defer unix.Close(place)
-	var x unix.Statx_t
-	err = unix.Statx(place, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &x)
-	if err != nil || unix.Mkdev(x.Dev_major, x.Dev_minor) != m.Device || x.Ino != m.Inode {
-		return false
-	}
-	fd, err := unix.Open(fmt.Sprint("/proc/self/fd/", place), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	fd, err := unix.Open(linkTo(place), unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return false
 	}
