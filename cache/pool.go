@@ -278,6 +278,10 @@ func (p *Pool) OpenDisk() (int, error) {
 	return p.disk.OpenPages()
 }
 
+// ProbeDisk checks that the disk cache still answers. It does not wait, and must be
+// called again for as long as it returns true.
+func (p *Pool) ProbeDisk() (undecided bool) { return p.disk != nil && p.disk.Probe() }
+
 // ClientCall is a call that a client has served itself. Nothing in it is trusted but
 // File, and that the range neither overflows nor exceeds 1 MiB unless it is a write.
 type ClientCall struct {

@@ -1,5 +1,5 @@
 /*
- * A model of the protocol in internal/shared/layout.go, and of the log in cache/log.go.
+ * A model of the protocol in internal/shared/layout.go, and of the log in cache/sharing.go.
  * protocol_test.go has spin check every order of its steps.
  *
  * The daemon has one entry and one frame, for which two pages compete. A reader and

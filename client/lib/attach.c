@@ -15,16 +15,12 @@ static _Atomic uint64_t unreachable;
 
 void forget_refusals(void) { unreachable = 0; }
 
-static long say(int fd, struct shared_hello *hello, uint32_t trouble) {
-	*hello = (struct shared_hello){.version = SHARED_VERSION, .trouble = trouble};
-	return RAW(SYS_ioctl, fd, SHARED_HELLO_COMMAND, hello);
-}
-
 long greet(int fd, struct shared_hello *hello) {
 	struct identity file;
 	if (!identify(fd, &file) || file.major != 0) // FUSE has no device of its own
 		return -ENOTTY;
-	long result = say(fd, hello, 0);
+	*hello = (struct shared_hello){.version = SHARED_VERSION};
+	long result = RAW(SYS_ioctl, fd, SHARED_HELLO_COMMAND, hello);
 	if (result == -EPERM || result == -EAGAIN || result == -EINTR)
 		return result;
 	return result == 0 && hello->token != 0 && hello->handle < SHARED_MAX_HANDLES ? 0 : -ENOTTY;
@@ -186,12 +182,10 @@ long attach(int fd, const struct shared_hello *hello) {
 	attaching = 0;
 	if (result >= 0 || result == -EINTR)
 		return result >= 0 ? result : -EAGAIN;
-	// A daemon that has just ended is not to blame, and its successor takes no complaint.
-	struct shared_hello again;
-	if (greet(fd, &again) != 0 || again.mount != hello->mount || again.secret != hello->secret)
-		return -EAGAIN;
-	say(fd, &again, (uint32_t)-result);
-	if (result != -EMFILE && result != -ENFILE)
+	struct shared_hello complaint = {.version = SHARED_VERSION, .trouble = (uint32_t)-result, .mount = hello->mount};
+	if (RAW(SYS_ioctl, fd, SHARED_HELLO_COMMAND, &complaint) == -EAGAIN)
+		return -EAGAIN; // the daemon has just ended, and this was its successor
+	if (result != -EMFILE && result != -ENFILE && result != -EACCES)
 		unreachable = hello->mount;
 	return result;
 }

@@ -1,4 +1,4 @@
-// Writing a log on the volume, while the daemon allows it. cache/log.go says when that
+// Writing a log on the volume, while the daemon allows it. cache/sharing.go says when that
 // is, and why it is safe.
 //
 // Each write is made durable at once. If that fails, the program still has the bytes,

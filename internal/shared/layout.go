@@ -214,7 +214,7 @@ const HelloCommand = 3<<30 | 128<<16 | 0xdb<<8 | 1
 // Hello asks for a handle's token.
 type Hello struct {
 	Version uint32
-	// Trouble is an errno, from a client that reports why it could not attach.
+	// Trouble is an errno, from a client that reports why it could not attach to Mount.
 	Trouble uint32
 
 	// The daemon fills in the rest.

@@ -143,6 +143,8 @@ func (s *Server) Greet(hello *shared.Hello, c Caller, id uint64, file File, acce
 		return refuse("its user is not named in --clients")
 	case hello.Version < shared.OldestVersion || hello.Version > shared.Version:
 		return refuse(explainVersion(hello.Version))
+	case hello.Trouble != 0 && hello.Mount != 0 && hello.Mount != s.id:
+		return unix.EAGAIN
 	case hello.Trouble != 0:
 		return refuse(explain(unix.Errno(hello.Trouble)))
 	}
