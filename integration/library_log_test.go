@@ -231,7 +231,9 @@ func readDuringALogsWrite(t *testing.T, build libraryBuild) error {
 	request.Pause = beforeSyscall(unix.SYS_PWRITEV2)
 	l.must(request, data)
 	d := openPath(t, m.Path("log"), unix.O_RDONLY)
-	d.read(request.Offset, len(data))
+	for m.FileStats("log").ResidentPages == 0 { // until it no longer counts as a log
+		d.read(request.Offset, len(data))
+	}
 	expectSame(t, "bytes written", l.resume().result, int64(len(data)))
 	return rig.Differ(d.read(request.Offset, len(data)), data)
 }
@@ -317,8 +319,10 @@ func TestLibraryReadsHundredsOfFilesAndStillWritesTheLog(t *testing.T) {
 	}
 	expectSame(t, "descriptors under the limit", underTheLimit()-atFirst, len(segments))
 	before := readRequests(m)
-	for _, f := range segments {
-		f.expectPage(400, make([]byte, numberedPage))
+	for i, f := range segments {
+		if f.expectPage(400, make([]byte, numberedPage)); i%(shared.Buffers/2) == 0 {
+			m.Stats() // empties the client's buffers, which a starved daemon might leave full
+		}
 	}
 	expectSame(t, "READ requests", readRequests(m)-before, 0)
 

@@ -62,6 +62,7 @@ func TestLibraryServesCachedPagesWhileTheVolumeStalls(t *testing.T) {
 	second := startAgent(t, plainLibrary(t), rig.Runner{}).open(m.Path("log"), unix.O_RDWR)
 	reader := startAgent(t, plainLibrary(t), rig.Runner{}).open(m.Path("a"), unix.O_RDONLY)
 	extender := startAgent(t, nil, rig.Runner{}).open(m.Path("log"), unix.O_RDWR)
+	l.becomeDirect()
 
 	thaw := volume.Freeze()
 	defer thaw()
