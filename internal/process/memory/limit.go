@@ -48,8 +48,23 @@ func (l Limit) Available() int64 {
 	stat := readText(filepath.Join(l.group.dir, "memory.stat"))
 	active, _ := field(stat, prefix+"active_file")
 	inactive, _ := field(stat, prefix+"inactive_file")
-	slab, _ := field(stat, "slab_reclaimable") // version 1 does not tell
+	slab, told := field(stat, "slab_reclaimable")
+	if !told {
+		kernel, _ := l.group.number("memory.kmem.usage_in_bytes")
+		slab = leastReclaimable(kernel, readText("/proc/meminfo"))
+	}
 	return l.Bytes - max(0, used-active-inactive-slab)
+}
+
+// leastReclaimable is for version 1, which tells only the sum of a cgroup's kernel memory.
+// What exceeds all of the machine's unreclaimable kernel memory must be reclaimable.
+func leastReclaimable(kernel int64, meminfo string) int64 {
+	for _, name := range []string{"SUnreclaim:", "KernelStack:", "PageTables:", "Percpu:", "VmallocUsed:"} {
+		kib, _ := field(meminfo, name)
+		kernel -= kib << 10
+	}
+	kib, _ := field(meminfo, "SReclaimable:")
+	return max(0, min(kernel, kib<<10))
 }
 
 // Limits are the machine and the cgroups that hold this process. They stay the

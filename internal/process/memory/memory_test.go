@@ -58,6 +58,15 @@ func TestReclaimableMemoryOfACgroupCountsAsAvailable(t *testing.T) {
 	}
 }
 
+func TestReclaimableSlabOfVersion1IsALowerBound(t *testing.T) {
+	const meminfo = "SReclaimable: 100 kB\nSUnreclaim: 20 kB\nKernelStack: 4 kB\nPageTables: 6 kB\n"
+	for kernel, want := range map[int64]int64{10 << 10: 0, 80 << 10: 50 << 10, 500 << 10: 100 << 10} {
+		if got := leastReclaimable(kernel, meminfo); got != want {
+			t.Errorf("of %d bytes, %d count as reclaimable; want %d", kernel, got, want)
+		}
+	}
+}
+
 func TestParseCacheSize(t *testing.T) {
 	half := Find().Lowest().Bytes / 2
 	for text, want := range map[string]int64{"50%": half, "\ufeff 50.0 %\r\n": half, "2M": 2 * mib} {
