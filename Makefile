@@ -5,6 +5,7 @@ PREFIX ?= /usr/local
 HELPERDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),/sbin,$(PREFIX)/sbin)
 DIR ?= data
 FLAGS ?=
+LINUX := 6.1
 # Only the command line sets it, as other builds leave an ARCH in the environment.
 ARCH :=
 CROSS_amd64 := x86_64-linux-gnu
@@ -22,6 +23,7 @@ TEST_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sys
 	groff-base systemd git strace procps zstd xz-utils spin \
 	musl-tools crun file bubblewrap valgrind fakeroot eatmydata man-db
 BENCH_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sysbench libsqlite3-dev e2fsprogs
+VM_PACKAGES := $(C_PACKAGES) qemu-system-x86 qemu-utils debootstrap debian-archive-keyring e2fsprogs
 LINT_PACKAGES := $(C_PACKAGES) clang-format clang-tidy libsqlite3-dev
 
 # The race detector's time goes into the tests' copies of files. It is spared the codec and the
@@ -29,7 +31,7 @@ LINT_PACKAGES := $(C_PACKAGES) clang-format clang-tidy libsqlite3-dev
 RACE := GOGC=400 GORACE=clear_shadow_mmap_threshold=1073741824 $(GO) test -race \
 	-gcflags=github.com/klauspost/...=-race=false -gcflags=./integration/rig=-race=false
 
-.PHONY: build run test lint soak traces bench bench-quick install uninstall deb clean help
+.PHONY: build run test test-vm lint soak traces bench bench-quick install uninstall deb clean help
 
 build: $(BINARY) $(LIBRARY) ## build bin/dbcachefs, a static binary, and the client library beside it
 
@@ -50,6 +52,12 @@ test: ## run the unit, race and integration tests; as root, to skip none
 	$(GO) test -timeout=8m $$($(GO) list ./... | grep -v '/integration$$')
 	$(RACE) -timeout=5m -tags invariants $$($(GO) list ./cache/... | grep -Ev '/(btree|replace|tier)$$')
 	$(GO) test -count=1 -timeout=20m ./integration
+
+test-vm: build ## boot Debian 12 under qemu, with LINUX=6.1 or 5.10, and test there; needs root
+	@scripts/need-packages $(VM_PACKAGES)
+	guest=$$(scripts/build-guest $(LINUX)) && DBCACHEFS_GUEST=$$guest CGO_ENABLED=0 \
+		DBCACHEFS_BINARY=$(abspath $(BINARY)) DBCACHEFS_LIBRARY=$(abspath $(LIBRARY)) \
+		$(GO) test -count=1 -timeout=90m -v -run '^TestVM' $(FLAGS) ./integration
 
 lint: ## check the formatting, and run golangci-lint and clang-tidy
 	@scripts/need-packages $(LINT_PACKAGES)

@@ -29,7 +29,9 @@ func TestDiskCacheKeepsPagesOnlyWhileTheirVolumeStaysMounted(t *testing.T) {
 			pagesRead := func() int64 {
 				if c.below {
 					rig.Check(t, errors.Join(os.Mkdir(top+"/below", 0o755), unix.Mount(volume.Dir, top+"/below", "", unix.MS_BIND, "")))
-					defer func() { rig.Check(t, errors.Join(unix.Unmount(top+"/below", unix.MNT_DETACH), os.Remove(top+"/below"))) }()
+					defer func() {
+						rig.Check(t, errors.Join(unix.Unmount(top+"/below", unix.MNT_DETACH), os.Remove(top+"/below")))
+					}()
 				}
 				m := rig.NewMount(t, rig.Options{Backing: top, Flags: append(diskFlags(disk, "8MiB"), "--cache-size", "4MiB")})
 				m.ExpectLog(slowDiskWarning)

@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"os"
 	"os/exec"
@@ -82,12 +83,21 @@ func Build(t T, flags ...string) string {
 
 // buildOnce returns the path of a file in a directory that is open to every
 // user. It calls build unless the file was made with these flags before.
+// Runs that name one directory in DBCACHEFS_BUILDS share what they have made.
 func buildOnce(t T, name string, flags []string, build func(path string)) string {
 	t.Helper()
 	builds.Lock()
 	defer builds.Unlock()
 	key := name + " " + strings.Join(flags, " ")
 	if path, ok := builds.byFlags[key]; ok {
+		return path
+	}
+	if kept := os.Getenv("DBCACHEFS_BUILDS"); kept != "" {
+		path := filepath.Join(kept, fmt.Sprintf("%x", sha256.Sum256([]byte(key))), name)
+		if _, err := os.Stat(path); err != nil {
+			Check(t, os.MkdirAll(filepath.Dir(path), 0o755))
+			build(path)
+		}
 		return path
 	}
 	if builds.dir == "" {

@@ -77,6 +77,26 @@ func (c *Cgroup) write(path, value string) {
 	Check(c.t, os.WriteFile(path, []byte(value), 0))
 }
 
+// Unified reports whether the cgroup is of version 2.
+func (c *Cgroup) Unified() bool { return c.unified }
+
+// Set writes one of the memory controller's files.
+func (c *Cgroup) Set(name, value string) {
+	c.t.Helper()
+	c.write(filepath.Join(c.memory, name), value)
+}
+
+// Stat returns one of the figures in memory.stat.
+func (c *Cgroup) Stat(name string) (value int64) {
+	c.t.Helper()
+	text, err := os.ReadFile(filepath.Join(c.memory, "memory.stat"))
+	Check(c.t, err)
+	_, after, _ := strings.Cut("\n"+string(text), "\n"+name+" ")
+	_, err = fmt.Sscan(after, &value)
+	Check(c.t, err)
+	return value
+}
+
 // ThrottleReads limits the cgroup's reads from a volume, for each second.
 func (c *Cgroup) ThrottleReads(l *Loop, operations, bytes int64) {
 	c.t.Helper()

@@ -94,7 +94,15 @@ func Scale[V any](quick, soak V) V {
 
 // timeLimit ends a hung daemon or command, so that a deadlock is a failure
 // and leaves no mount behind.
-func timeLimit() time.Duration { return Scale(3*time.Minute, 30*time.Minute) }
+func timeLimit() time.Duration { return Scale(patience(3*time.Minute), 30*time.Minute) }
+
+// patience stretches a time limit for a guest, which is many times slower.
+func patience(limit time.Duration) time.Duration {
+	if os.Getenv(emulatedEnv) != "" {
+		return 4 * limit
+	}
+	return limit
+}
 
 // Check stops the test if err is not nil.
 func Check(t T, err error) {
@@ -165,7 +173,7 @@ func Eventually(t T, what string, done func() bool) {
 }
 
 func poll(limit time.Duration, done func() bool) bool {
-	deadline := time.Now().Add(limit)
+	deadline := time.Now().Add(patience(limit))
 	for pause := time.Millisecond; !done(); pause = min(2*pause, 50*time.Millisecond) {
 		if time.Now().After(deadline) {
 			return false
