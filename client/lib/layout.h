@@ -32,14 +32,43 @@ struct shared_link {
 	int32_t file;
 	_Atomic int32_t next;
 	_Atomic uint32_t offer;
-	uint32_t unused4;
+	_Atomic uint32_t packed;
 };
 _Static_assert(offsetof(struct shared_link, page) == 0, "layout");
 _Static_assert(offsetof(struct shared_link, file) == 8, "layout");
 _Static_assert(offsetof(struct shared_link, next) == 12, "layout");
 _Static_assert(offsetof(struct shared_link, offer) == 16, "layout");
-_Static_assert(offsetof(struct shared_link, unused4) == 20, "layout");
+_Static_assert(offsetof(struct shared_link, packed) == 20, "layout");
 _Static_assert(sizeof(struct shared_link) == 24, "layout");
+
+#define SHARED_ITEM_UNIT_BITS 6
+
+struct shared_item {
+	int32_t owner;
+	int32_t rest;
+	uint32_t sum;
+	uint16_t length;
+	uint16_t dictionary;
+};
+_Static_assert(offsetof(struct shared_item, owner) == 0, "layout");
+_Static_assert(offsetof(struct shared_item, rest) == 4, "layout");
+_Static_assert(offsetof(struct shared_item, sum) == 8, "layout");
+_Static_assert(offsetof(struct shared_item, length) == 12, "layout");
+_Static_assert(offsetof(struct shared_item, dictionary) == 14, "layout");
+_Static_assert(sizeof(struct shared_item) == 16, "layout");
+
+#define SHARED_DICTIONARIES 8
+#define SHARED_DICTIONARY_SIZE 131072
+
+struct shared_dictionary {
+	_Atomic uint32_t generation;
+	uint32_t length;
+	uint8_t bytes[131072];
+};
+_Static_assert(offsetof(struct shared_dictionary, generation) == 0, "layout");
+_Static_assert(offsetof(struct shared_dictionary, length) == 4, "layout");
+_Static_assert(offsetof(struct shared_dictionary, bytes) == 8, "layout");
+_Static_assert(sizeof(struct shared_dictionary) == 131080, "layout");
 
 #define SHARED_OFFER_WAKES 2147483648
 #define SHARED_HASH_FILE 14029467366897019727U
@@ -106,6 +135,7 @@ struct shared_control {
 	uint8_t unused14[60];
 	struct shared_file files[262144];
 	struct shared_handle handles[262144];
+	struct shared_dictionary dictionaries[8];
 };
 _Static_assert(offsetof(struct shared_control, alive) == 0, "layout");
 _Static_assert(offsetof(struct shared_control, bucket_bits) == 4, "layout");
@@ -124,7 +154,8 @@ _Static_assert(offsetof(struct shared_control, asleep) == 64, "layout");
 _Static_assert(offsetof(struct shared_control, unused14) == 68, "layout");
 _Static_assert(offsetof(struct shared_control, files) == 128, "layout");
 _Static_assert(offsetof(struct shared_control, handles) == 6291584, "layout");
-_Static_assert(sizeof(struct shared_control) == 8388736, "layout");
+_Static_assert(offsetof(struct shared_control, dictionaries) == 8388736, "layout");
+_Static_assert(sizeof(struct shared_control) == 9437376, "layout");
 
 #define SHARED_ALIVE_MASK 1073741823
 

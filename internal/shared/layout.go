@@ -64,7 +64,33 @@ type Link struct {
 	// Offer is the frame that clients may copy, perhaps with OfferWakes. It is 0
 	// if they must ask the daemon.
 	Offer atomic.Uint32
-	_     uint32
+	// Packed is where the page's compressed copy starts in the frames, in units of
+	// which a frame has 1<<ItemUnitBits. It is 0 if there is none, or none that it can name.
+	Packed atomic.Uint32
+}
+
+// ItemUnitBits leaves Link.Packed room for 256 GiB of the smallest frames.
+const ItemUnitBits = 6
+
+// Item starts a compressed copy, and a zstd frame follows it. The daemon changes or
+// moves an item as it does a frame: it first changes Link.Packed and raises the version.
+type Item struct {
+	Owner      int32  // the page's slot
+	Rest       int32  // the frame in which the item goes on, if it does
+	Sum        uint32 // the low half of the plain page's XXH64
+	Length     uint16 // of the zstd frame
+	Dictionary uint16
+}
+
+// Dictionaries may be in use at once, and each has at most DictionarySize bytes.
+const Dictionaries, DictionarySize = 8, 128 << 10
+
+// Dictionary is replaced only while no item needs it.
+type Dictionary struct {
+	// Generation is odd while the rest changes.
+	Generation atomic.Uint32
+	Length     uint32 // 0 for items that have no dictionary
+	Bytes      [DictionarySize]byte
 }
 
 // OfferWakes marks the page at which the next window of read-ahead falls due.
@@ -134,10 +160,11 @@ type Control struct {
 	DiskHealthy            atomic.Uint32
 	_                      uint32
 	// Asleep is 1 while the daemon will not look at the queues unless it is woken.
-	Asleep  atomic.Uint32
-	_       [60]byte
-	Files   [MaxFiles]File
-	Handles [MaxHandles]Handle
+	Asleep       atomic.Uint32
+	_            [60]byte
+	Files        [MaxFiles]File
+	Handles      [MaxHandles]Handle
+	Dictionaries [Dictionaries]Dictionary
 }
 
 // AliveMask is the kernel's FUTEX_TID_MASK.
@@ -174,7 +201,7 @@ type Record struct {
 	Offset   int64
 	Length   uint32
 	Thread   uint32
-	Micros   uint32 // how long the volume took
+	Micros   uint32 // how long the volume took, or restoring compressed pages
 	Kind     uint16
 	Buffer   uint16
 }
