@@ -22,6 +22,11 @@ func (o *operator) health(uid uint32) (h control.Health) {
 		}
 	}
 	h.Readers = append(h.Readers, others)
+	for _, v := range o.clients.Visitors() {
+		if uid == 0 || v.UID == uid {
+			h.Visitors = append(h.Visitors, control.Visitor{Thread: v.Thread, UID: v.UID, Refusal: v.Refusal})
+		}
+	}
 	// Without /proc there is nothing to compare.
 	h.PIDNamespace, _ = os.Readlink("/proc/self/ns/pid")
 	var volume unix.Statfs_t

@@ -87,8 +87,11 @@ func randomReads(more ...string) []string {
 func compileReader(t *testing.T, statement string, ccFlags ...string) string {
 	path := filepath.Join(rig.Dir(t), "reader")
 	source := `#include <fcntl.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <stdio.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 int main(void) { char b[4096]; FILE *f = fopen("table", "r"); for (;; usleep(300)) { ` + statement + `; } }`
 	rig.Runner{Stdin: source}.Run(t, "cc", append([]string{"-x", "c", "-", "-o", path}, ccFlags...)...)
@@ -100,6 +103,8 @@ func TestDoctorExplainsReadsThroughFUSE(t *testing.T) {
 	rig.NeedRoot(t)
 	plain, preloaded, nobody := rig.Runner{}, rig.Runner{}.Preloaded(t), rig.Runner{User: rig.Account(t, "nobody")}
 	preload := func(path string) rig.Runner { return rig.Runner{Env: []string{"LD_PRELOAD=" + path}} }
+	const allowAll = `static int once; if (!once++) prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER,
+		&(struct sock_fprog){1, &(struct sock_filter)BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW)}); `
 	for name, c := range map[string]struct {
 		runner     rig.Runner
 		command    []string
@@ -111,6 +116,8 @@ func TestDoctorExplainsReadsThroughFUSE(t *testing.T) {
 		"fread":           {preloaded, []string{compileReader(t, "if (!fread(b, sizeof b, 1, f)) rewind(f)")}, "other_calls", "fread"},
 		"libaio":          {preloaded, randomReads("--ioengine=libaio", "--direct=1"), "asynchronous_io", "innodb_use_native_aio=0"},
 		"io_uring":        {preloaded, randomReads("--ioengine=io_uring"), "asynchronous_io", "io_method"},
+		"seccomp":         {preloaded, []string{compileReader(t, allowAll+"pread(fileno(f), b, sizeof b, 0)")}, "library_aside", "DBCACHEFS_TRUST_SECCOMP=1"},
+		"address space":   {preloaded, append([]string{"prlimit", "--as=2000000000"}, randomReads()...), "library_refused", "address space"},
 		"no right":        {nobody.Preloaded(t), randomReads(), "library_refused", "--clients"},
 		"another version": {preload(editedLibrary(t, "layout.h", "#define SHARED_VERSION ", "#define SHARED_VERSION 1000 + ")[0]), randomReads(), "library_refused", "one release"},
 		"another namespace": {
@@ -129,6 +136,12 @@ func TestDoctorExplainsReadsThroughFUSE(t *testing.T) {
 			}
 		})
 	}
+	t.Run("few descriptors", func(t *testing.T) {
+		m := tableMount(t)
+		rig.Run(t, m.Binary, "hint", m.Path("table"), "cache=off")
+		keepReading(t, preloaded, m, append([]string{"prlimit", "--nofile=1024:1024"}, randomReads()...)...)
+		wantFinding(t, plain, m, "library_aside", "LimitNOFILE")
+	})
 	t.Run("short-lived", func(t *testing.T) {
 		m := tableMount(t)
 		keepReading(t, plain, m, "sh", "-c", "while dd if=table of=/dev/null bs=4k count=20 status=none; do sleep 0.02; done")

@@ -61,12 +61,7 @@ func Sync(mountpoint string) error {
 // Files describes the files below dir that the caller may see, those with the most
 // pages first. Their paths start from dir.
 func Files(dir string) ([]report.File, error) {
-	answer, err := ask(dir, TopicFiles)
-	if err != nil {
-		return nil, err
-	}
-	var listed []listedFile
-	err = json.Unmarshal(answer, &listed)
+	listed, err := askJSON[[]listedFile](dir, TopicFiles)
 	files := make([]report.File, len(listed))
 	for i, l := range listed {
 		files[i] = l.File
@@ -94,18 +89,22 @@ func EncodeFiles(files []report.File) ([]byte, error) {
 func Sample(mountpoint string) ([]byte, error) { return ask(mountpoint, TopicSample) }
 
 // Directory sums up the files below dir that the caller may see.
-func Directory(dir string) (sum report.Directory, err error) {
-	answer, err := ask(dir, TopicDirectory)
-	if err == nil {
-		err = json.Unmarshal(answer, &sum)
-	}
-	return sum, err
+func Directory(dir string) (report.Directory, error) {
+	return askJSON[report.Directory](dir, TopicDirectory)
 }
 
 // Load returns once LoadStep bytes of a file, from off on, have been brought into the cache.
 func Load(path string, off int64) error {
 	_, err := ask(path, Topic(fmt.Sprint(TopicLoad, ".", off)))
 	return err
+}
+
+func askJSON[T any](path string, topic Topic) (value T, err error) {
+	answer, err := ask(path, topic)
+	if err == nil {
+		err = json.Unmarshal(answer, &value)
+	}
+	return value, err
 }
 
 func ask(path string, topic Topic) ([]byte, error) {

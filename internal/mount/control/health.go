@@ -1,7 +1,6 @@
 package control
 
 import (
-	"encoding/json"
 	"time"
 )
 
@@ -37,10 +36,4 @@ type Visitor struct {
 }
 
 // AskHealth also has the daemon count the reads of each thread, for MaxWatch.
-func AskHealth(dir string) (h Health, err error) {
-	answer, err := ask(dir, TopicHealth)
-	if err == nil {
-		err = json.Unmarshal(answer, &h)
-	}
-	return h, err
-}
+func AskHealth(dir string) (Health, error) { return askJSON[Health](dir, TopicHealth) }

@@ -1,7 +1,6 @@
 package control
 
 import (
-	"encoding/json"
 	"errors"
 	"runtime"
 
@@ -26,13 +25,7 @@ type Hint struct {
 }
 
 // Hints lists those that hold for path.
-func Hints(path string) (hints []Hint, err error) {
-	answer, err := ask(path, TopicHints)
-	if err == nil {
-		err = json.Unmarshal(answer, &hints)
-	}
-	return hints, err
-}
+func Hints(path string) ([]Hint, error) { return askJSON[[]Hint](path, TopicHints) }
 
 // Set sets an attribute, or removes it given "". A refusal comes back with the
 // daemon's reason, and a success may come with its warning.

@@ -16,13 +16,14 @@ import (
 // Kind tells findings apart for programs. Its values, and the JSON keys, are promised to users.
 type Kind string
 
-// The kinds. The first eight are reasons why reads go through FUSE.
+// The kinds. The first nine are reasons why reads go through FUSE.
 const (
 	NotPreloaded  Kind = "not_preloaded"
 	Static        Kind = "static_program"
 	Asynchronous  Kind = "asynchronous_io"
 	Refused       Kind = "library_refused" // no right, another version, another namespace
-	KernelReads   Kind = "kernel_reads"    // of mappings and sendfile
+	SteppedAside  Kind = "library_aside"
+	KernelReads   Kind = "kernel_reads" // of mappings and sendfile
 	OtherCalls    Kind = "other_calls"
 	ShortLived    Kind = "short_lived"
 	UnseenReaders Kind = "unseen_readers"

@@ -12,7 +12,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const libraryName = "libdbcachefs"
+const (
+	libraryName = "libdbcachefs"
+	// ampleFiles is the limit of open files below which the library wants room above it.
+	ampleFiles = 4096
+)
 
 // A process is what /proc tells of a reader.
 type process struct {
@@ -22,6 +26,9 @@ type process struct {
 	wantsLibrary, hasLibrary bool // by its environment, and by its memory
 	mapsCache                bool // of any mount
 	asynchronous             bool // it has a context of Linux's asynchronous I/O, or an io_uring
+	filtered                 bool // by seccomp
+	// fewFiles and smallAddressSpace are limits under which the library does less.
+	fewFiles, smallAddressSpace bool
 }
 
 // procText returns "" for a process that has ended, or is closed to the caller.
@@ -34,10 +41,14 @@ func nameOf(pid int) string { return strings.TrimSuffix(procText(pid, "comm"), "
 
 // processOf returns 0 for a thread that has ended.
 func processOf(thread uint32) int {
-	_, rest, _ := strings.Cut(procText(int(thread), "status"), "\nTgid:")
-	number, _, _ := strings.Cut(rest, "\n")
-	pid, _ := strconv.Atoi(strings.TrimSpace(number))
-	return pid
+	return numbersAfter(procText(int(thread), "status"), "Tgid:")[0]
+}
+
+// numbersAfter returns the first two of a line in /proc. A word such as "unlimited" gives 0.
+func numbersAfter(text, label string) (numbers [2]int) {
+	_, rest, _ := strings.Cut(text, "\n"+label)
+	_, _ = fmt.Sscan(rest, &numbers[0], &numbers[1]) // it stops at the first word
+	return numbers
 }
 
 func inspect(pid int) (p process, err error) {
@@ -55,6 +66,10 @@ func inspect(pid int) (p process, err error) {
 	p.wantsLibrary = slices.ContainsFunc(strings.Split(procText(pid, "environ"), "\x00"), func(variable string) bool {
 		return strings.HasPrefix(variable, "LD_PRELOAD=") && strings.Contains(variable, libraryName)
 	})
+	p.filtered = numbersAfter(procText(pid, "status"), "Seccomp:")[0] != 0
+	limits := procText(pid, "limits")
+	files := numbersAfter(limits, "Max open files")
+	p.fewFiles, p.smallAddressSpace = files[0] < ampleFiles && files[1] == files[0], numbersAfter(limits, "Max address space")[0] != 0
 	if program, err := elf.Open(fmt.Sprintf("/proc/%d/exe", pid)); err == nil {
 		defer program.Close()
 		interpreted := slices.ContainsFunc(program.Progs, func(h *elf.Prog) bool { return h.Type == elf.PT_INTERP })

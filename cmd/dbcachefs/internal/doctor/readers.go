@@ -131,8 +131,13 @@ func (e *examination) causeOf(p process, t tally, visits []control.Visitor) caus
 	for _, v := range visits {
 		attached, refusal = attached || v.Refusal == "", cmp.Or(v.Refusal, refusal)
 	}
-	if len(visits) == 0 && p.hasLibrary { // a child has its parent's answer
-		attached, refusal = p.mapsCache, e.latestRefusal(t.uid)
+	switch {
+	case attached:
+		attached, refusal = p.mapsCache, "" // it may have let go since
+	case len(visits) == 0 && p.hasLibrary: // a child has its parent's answer
+		if attached = p.mapsCache; !p.filtered {
+			refusal = e.latestRefusal(t.uid)
+		}
 	}
 	switch {
 	case 2*t.kernelReads > t.reads:
@@ -140,6 +145,9 @@ func (e *examination) causeOf(p process, t tally, visits []control.Visitor) caus
 			"Have it use plain reads, as SQLite does with mmap_size=0. If it cannot, give the files the hint cache=kernel.", false}
 	case p.asynchronous && attached:
 		return cause{Asynchronous, "it uses asynchronous I/O, which the library does not see", asynchronousRemedy, true}
+	case attached && p.fewFiles && 4*e.watched.Misses >= t.reads:
+		return cause{SteppedAside, "its limit of open files leaves the library no descriptors, so the daemon serves its misses and commits",
+			"Raise the limit to 4096, with ulimit -n or LimitNOFILE=.", false}
 	case attached:
 		return cause{OtherCalls, "it has the library, but reads in a way that the library does not serve, such as fread or reads of over 1 MiB",
 			"Have it use read or pread, of at most 1 MiB.", true}
@@ -148,10 +156,8 @@ func (e *examination) causeOf(p process, t tally, visits []control.Visitor) caus
 	case p.static:
 		return cause{Static, "it is a static program or a Go program, which the library cannot serve",
 			"Use a build that is linked dynamically with the C library, and start it through dbcachefs exec.", false}
-	case p.hasLibrary && p.asynchronous:
-		return cause{Asynchronous, "it uses asynchronous I/O, which the library does not see", asynchronousRemedy, false}
 	case p.hasLibrary:
-		return cause{OtherCalls, "it has the library, but has made no call that the library serves", "Have it use read or pread, and not fread.", false}
+		return whyAside(p)
 	case p.wantsLibrary:
 		return cause{NotPreloaded, "the library is in its LD_PRELOAD, but was not preloaded",
 			"Make sure that it can read the library at that path, in its container too, and that it is neither setuid nor has file capabilities.", false}
@@ -159,6 +165,23 @@ func (e *examination) causeOf(p process, t tally, visits []control.Visitor) caus
 		return cause{NotPreloaded, "the library is not preloaded, and it uses asynchronous I/O", preloadRemedy + " " + asynchronousRemedy, false}
 	}
 	return cause{NotPreloaded, "the library is not preloaded", preloadRemedy, false}
+}
+
+// whyAside explains a library that has not asked to attach.
+func whyAside(p process) cause {
+	const filterRemedy = "If it starts under the filter, and that allows systemd's @system-service, set DBCACHEFS_TRUST_SECCOMP=1."
+	switch {
+	case p.asynchronous && p.filtered:
+		return cause{Asynchronous, "it uses asynchronous I/O, which the library does not see, and has a seccomp filter", asynchronousRemedy + " " + filterRemedy, false}
+	case p.asynchronous:
+		return cause{Asynchronous, "it uses asynchronous I/O, which the library does not see", asynchronousRemedy, false}
+	case p.smallAddressSpace:
+		return cause{SteppedAside, "the library steps aside, because its address space is limited", "Remove ulimit -v or LimitAS=.", false}
+	case p.filtered:
+		return cause{SteppedAside, "the library steps aside, because a seccomp filter might kill it for the library's calls", filterRemedy, false}
+	}
+	return cause{OtherCalls, "it has the library, but has made no call that the library serves",
+		"Have it use read or pread, and not fread. Put the library last in LD_PRELOAD, and run it with /proc and without a sanitizer.", false}
 }
 
 const asynchronousRemedy = "Turn that I/O off: innodb_use_native_aio=0 for MariaDB, io_method=worker or sync for PostgreSQL."
@@ -173,7 +196,6 @@ func refusedFor(refusal string) cause {
 }
 
 func (e *examination) latestRefusal(uid uint32) (refusal string) {
-	_, refusal, _ = strings.Cut(e.stats.ClientRefusal, fmt.Sprintf("a program of user %d: ", uid))
 	for _, v := range e.health.Visitors {
 		if v.UID == uid {
 			refusal = cmp.Or(v.Refusal, refusal)
