@@ -90,7 +90,7 @@ func (res *results) chart() string {
 	for _, throttled := range []bool{true, false} {
 		title := "Unthrottled"
 		if throttled {
-			title = fmt.Sprintf("Throttled: %d IOPS, %d MiB/s", throttleIOPS, throttleBytes/mib)
+			title = throttledTitle
 		}
 		out.text(x(throttled, math.Exp2((low+high)/2)), chartTop-10, `text-anchor="middle" font-weight="bold"`, title)
 		for power := low; power <= high; power++ {

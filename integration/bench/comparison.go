@@ -6,42 +6,45 @@ import (
 	"log"
 	"slices"
 	"time"
+
+	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// A comparison is one workload on all of its sides, which are alive together
-// and take turns. Each side gets the same stages, of the same length.
+// A comparison is one workload on one kind of volume. Its sides are alive together
+// and take turns.
 type comparison struct {
 	*bench
 	workload *workload
+	slow     bool       // the volume is throttled
 	sessions []*session // in the order of the next round
 	rows     map[rowKey]*row
 }
 
 // compare measures a workload. A side that fails has no rows; the others do.
-func (b *bench) compare(w *workload, set manifest, sides []*side) (rows []row, err error) {
-	c := &comparison{bench: b, workload: w, rows: map[rowKey]*row{}}
+func (b *bench) compare(w *workload, set manifest, throttled bool) (rows []row, err error) {
+	sides := sidesOf(w, b.options, throttled)
+	volumes := b.volumes[throttled][:len(sides)]
+	c := &comparison{bench: b, workload: w, slow: throttled, rows: map[rowKey]*row{}}
 	starts := 1
 	if w.cold {
 		starts = b.rounds
 	}
 	for start := range starts {
-		if err := b.stage(w, set, len(sides)); err != nil {
+		if err := b.stage(w, set, volumes); err != nil {
 			return nil, err
 		}
 		c.sessions = nil
 		for i, side := range sides {
-			c.sessions = append(c.sessions, &session{bench: b, workload: w, side: side, set: set, volume: b.volumes[i], seed: 1000 * start})
+			c.sessions = append(c.sessions, &session{bench: b, workload: w, side: side, set: set, volume: volumes[i], seed: 1000 * start})
 		}
 		if start%2 == 1 {
 			slices.Reverse(c.sessions)
 		}
 		err = errors.Join(err, c.run())
 	}
-	for _, throttled := range []bool{true, false} {
-		for _, side := range sides {
-			if r := c.rows[rowKey{w.name, side.kind, throttled}]; r != nil && len(r.Turns) == starts*w.turns(b.rounds) {
-				rows = append(rows, *r)
-			}
+	for _, side := range sides {
+		if r := c.rows[rowKey{w.name, side.kind, throttled}]; r != nil && len(r.Turns) == starts*w.turns(b.rounds) {
+			rows = append(rows, *r)
 		}
 	}
 	return rows, err
@@ -57,17 +60,15 @@ func (c *comparison) run() (err error) {
 	if c.predictions {
 		c.outlastFilling()
 	}
-	throttling := c.throttled && !c.workload.unthrottledOnly
-	if c.unthrottled && (!c.predictions || !throttling) {
-		c.measure(false, times.Unthrottled)
-	}
-	if throttling {
-		c.round(func(s *session) { s.inside.Cgroup.ThrottleReads(s.volume.Loop, throttleIOPS, throttleBytes) })
+	if c.slow {
+		c.round(func(s *session) { s.volume.slow.SetSpeed(rig.CloudVolume) })
 		c.settle(times.Settle, times.Throttled)
 		c.measure(true, times.Throttled)
+	} else {
+		c.measure(false, times.Unthrottled)
 	}
 	if c.predictions {
-		c.predict(throttling)
+		c.predict(c.slow)
 	}
 	for _, s := range c.sessions {
 		if c.verbose && s.mount != nil {
@@ -90,29 +91,30 @@ func (c *comparison) round(step func(s *session)) {
 	slices.Reverse(c.sessions)
 }
 
-// warm gives each side a turn that is not measured, and reports whether a mount gained pages in it.
-func (c *comparison) warm(stage string, d time.Duration) (gaining bool) {
-	if d == 0 {
-		return false
+// warm gives each side a turn that is not measured.
+func (c *comparison) warm(stage string, d time.Duration) {
+	if d > 0 {
+		c.round(func(s *session) { s.warm(stage, d) })
 	}
-	c.round(func(s *session) {
-		if turn := s.turn(d); c.verbose {
-			log.Printf("%s, %s: %s", s, stage, turn)
-		}
-		gaining = gaining || s.gaining
-	})
-	return gaining
 }
 
-// settle goes on for all sides while any mount gains pages, as it does when the
-// throttle makes it compress or fill its disk cache. A loop gets one pass.
-func (c *comparison) settle(limit, turn time.Duration) {
-	const firstTurns = 3 // a mount takes a few seconds to notice the throttle
-	for turns := 1; limit > 0; turns, limit = turns+1, limit-turn {
-		if !c.warm("settling", min(turn, limit)) && turns >= firstTurns || c.workload.loop {
-			return
-		}
+func (s *session) warm(stage string, d time.Duration) {
+	if turn := s.turn(d); s.verbose {
+		log.Printf("%s, %s: %s", s, stage, turn)
 	}
+}
+
+// settle gives each side two turns, and more while its mount gains pages, as it does
+// when the slow volume makes it compress or fill its disk cache. A loop gets one pass.
+func (c *comparison) settle(limit, turn time.Duration) {
+	const firstTurns = 2
+	c.round(func(s *session) {
+		for turns := 0; time.Duration(turns)*turn < limit && (turns < firstTurns || s.gaining); turns++ {
+			if s.warm("settling", turn); c.workload.loop {
+				return
+			}
+		}
+	})
 }
 
 func (c *comparison) measure(throttled bool, d time.Duration) {

@@ -41,7 +41,7 @@ type mountCounters struct {
 func (m mountCounters) pages() int64 { return m.ResidentPages + m.Disk.Pages }
 
 func (s *session) readCounters() counters {
-	c := counters{device: s.volume.Stats(), machineCPU: machineCPU(s.t), peakBytes: s.inside.Cgroup.PeakMemory()}
+	c := counters{device: s.volume.requests(), machineCPU: machineCPU(s.t), peakBytes: s.inside.Cgroup.PeakMemory()}
 	if s.mount != nil {
 		text := make([]byte, 64<<10) // the most that an attribute holds
 		n, err := unix.Getxattr(s.mount.Point, "user.dbcachefs.stats", text)

@@ -27,15 +27,18 @@ const dataVersion = 1
 type dataset struct {
 	name     string
 	pageSize int
-	// reserve is the memory that the programs on this data need beside a cache.
+	// reserve is the memory that the programs on this data need beside a cache, with the small pool.
 	reserve int64
 	// user is the account that the database runs as, if it is not root.
 	user string
-	// hasPool says that the database can use all the memory for one pool.
-	hasPool bool
+	// The database's own pool gets these parts of the memory beside a mount, as the guides
+	// advise. They are 0 for one that cannot use all the memory for one pool.
+	poolPercent, poolPercentWithDisk int64
 	// fill makes the files in dir, for a cgroup of the given size.
 	fill func(t rig.T, dir string, memory int64) manifest
 }
+
+func (d *dataset) hasPool() bool { return d.poolPercent > 0 }
 
 // A manifest describes a prepared set.
 type manifest struct {
@@ -46,9 +49,7 @@ type manifest struct {
 	PageSize int      `json:"page_size"`
 	// Ratio is how far single pages compress with zstd at its fastest level.
 	Ratio float64 `json:"ratio"`
-	// CacheSize is the --cache-size that goes with the set.
-	CacheSize int64 `json:"cache_size"`
-	dir       string
+	dir   string
 }
 
 // prepareAll prepares the workloads' sets side by side, and returns them by name.
@@ -88,7 +89,7 @@ func (d *dataset) prepare(t rig.T, work string, memory int64) (m manifest) {
 	} else {
 		rig.Check(t, err)
 	}
-	m.dir, m.CacheSize = dir, cacheSize(memory, d.reserve)
+	m.dir = dir
 	return m
 }
 

@@ -16,6 +16,7 @@ const sysbenchTables = 8
 var mariaDBSettings = []string{
 	"--innodb-buffer-pool-load-at-startup=0",
 	"--innodb-buffer-pool-dump-at-shutdown=0",
+	"--innodb-flush-neighbors=0", // as MariaDB chooses for any SSD
 	"--key-buffer-size=1M",
 	"--aria-pagecache-buffer-size=4M",
 }
@@ -27,7 +28,7 @@ var bufferedInnoDB = []string{
 	"--innodb-use-native-aio=0", // it is asynchronous only with O_DIRECT
 }
 
-var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 128 * mib, hasPool: true, fill: func(t rig.T, dir string, memory int64) manifest {
+var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 128 * mib, poolPercent: 40, poolPercentWithDisk: 60, fill: func(t rig.T, dir string, memory int64) manifest {
 	const rowBytes = 240 // in the table and its secondary index together
 	m := manifest{Rows: memory * 5 / 2 / rowBytes / sysbenchTables}
 	db := rig.NewMariaDB(t, dir)
@@ -49,9 +50,9 @@ var mariaDBData = &dataset{name: "mariadb", pageSize: 16384, reserve: 128 * mib,
 }}
 
 func mariaDBSysbench(s *session) load {
-	pool, access := int64(smallPool), bufferedInnoDB
+	pool, access := s.pool(), bufferedInnoDB
 	if s.side.ownPool {
-		pool, access = smallPool+s.set.CacheSize+daemonFixedBytes, []string{"--innodb-flush-method=O_DIRECT"}
+		pool, access = pool+daemonFixedBytes, []string{"--innodb-flush-method=O_DIRECT"}
 	}
 	db := rig.NewMariaDB(s.t, s.dir)
 	db.Runner = s.inside

@@ -8,13 +8,17 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
 const none = "–"
 
+var throttledTitle = fmt.Sprintf("Cloud volume: %d IOPS, %d MiB/s", rig.CloudVolume.RequestsPerSecond, rig.CloudVolume.BytesPerSecond/mib)
+
 func (res *results) markdown() string {
 	return "# Benchmark results\n\n" + res.conditions() + res.summaries() +
-		res.figuresTable(true).section(fmt.Sprintf("Reads throttled to %d IOPS and %d MiB/s", throttleIOPS, throttleBytes/mib)) +
+		res.figuresTable(true).section(throttledTitle) +
 		res.figuresTable(false).section("Unthrottled") +
 		res.requestsTable().section("FUSE requests in one transaction") +
 		res.dataTable().section("Data")
@@ -26,6 +30,9 @@ func (res *results) conditions() string {
 		if line := "- " + r.Conditions + "\n"; !slices.Contains(lines, line) {
 			lines = append(lines, line)
 		}
+	}
+	if res.Volume != nil {
+		lines = append(lines, "- "+res.Volume.String()+"\n")
 	}
 	return strings.Join(lines, "")
 }
@@ -95,12 +102,12 @@ func (res *results) requestsTable() (t table) {
 }
 
 func (res *results) dataTable() (t table) {
-	t.head = []string{"Set", "MiB", "Times the memory", "Page KiB", "A page compresses by", "--cache-size MiB"}
+	t.head = []string{"Set", "MiB", "Times the memory", "Page KiB", "A page compresses by"}
 	t.textColumns = 1
 	for _, name := range slices.Sorted(maps.Keys(res.Data)) {
 		m := res.Data[name]
 		t.add(name, digits(float64(m.Bytes)/mib), fmt.Sprintf("%.1f", float64(m.Bytes)/float64(res.Memory)),
-			strconv.Itoa(m.PageSize/1024), fmt.Sprintf("%.2f", m.Ratio), digits(float64(m.CacheSize)/mib))
+			strconv.Itoa(m.PageSize/1024), fmt.Sprintf("%.2f", m.Ratio))
 	}
 	return t
 }

@@ -10,14 +10,9 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
-)
-
-// The volume is that of a default cloud disk when throttled.
-const (
-	throttleIOPS  = 3000
-	throttleBytes = 125 * mib
 )
 
 // timing says how much each side does in each stage, in their order.
@@ -37,6 +32,7 @@ type options struct {
 	timing
 	memory, diskSize int64
 	mountFlags       []string
+	variants         []variant
 	otherBinary      string
 	data, out        string
 	predictions      bool
@@ -44,7 +40,7 @@ type options struct {
 }
 
 var quickDefaults = map[string]string{
-	"sides": "base,library", "rounds": "2", "warmup": "1s", "settle": "2s", "time": "1s",
+	"sides": "base,library", "rounds": "2", "warmup": "1s", "settle": "4s", "time": "2s",
 }
 
 func parseOptions(args []string, help io.Writer) (*options, error) {
@@ -61,13 +57,14 @@ func parseOptions(args []string, help io.Writer) (*options, error) {
 		"default (the mount alone), library, disk")
 	volumes := set.String("volumes", "*", "among throttled, unthrottled")
 	mountFlags := set.String("mount", "", "more flags of dbcachefs mount, separated by spaces, for the sides default, library and disk")
-	set.StringVar(&o.otherBinary, "other", "", "add a side that mounts with this `binary` of dbcachefs, without the library")
+	set.StringVar(&o.otherBinary, "other", "", "add a side that mounts with this `binary` of dbcachefs, and has the library that lies beside it, if any")
+	set.Func("also", "add a side like library, given the MiB of the database's pool (0 for the advised) and flags of mount, as in `'128 --compress on'`", o.addVariant)
 	set.IntVar(&o.rounds, "rounds", 4, "measured turns of each side on each volume; 0 with -add only writes the reports again")
 	set.Float64Var(&o.Fill, "fill", 1, "scales the number of operations with which each side fills its cache")
-	set.DurationVar(&o.Warmup, "warmup", 2*time.Second, "unthrottled warm-up after the filling")
+	set.DurationVar(&o.Warmup, "warmup", 2*time.Second, "warm-up at full speed, after the filling")
 	set.DurationVar(&o.Unthrottled, "unthrottled-time", time.Second, "an unthrottled turn")
-	set.DurationVar(&o.Settle, "settle", 40*time.Second, "the longest throttled warm-up; it ends once no mount gains pages")
-	set.DurationVar(&o.Throttled, "time", 2*time.Second, "a throttled turn")
+	set.DurationVar(&o.Settle, "settle", 24*time.Second, "the longest throttled warm-up; it ends once a side's mount gains no pages")
+	set.DurationVar(&o.Throttled, "time", 3*time.Second, "a throttled turn")
 	set.Int64Var(&o.memory, "memory", 512, "each side's memory in MiB; the data grows with it")
 	set.Int64Var(&o.diskSize, "disk-size", 0, "the disk cache in MiB (default 4 times -memory, which holds all the data)")
 	set.StringVar(&o.data, "data", "/var/tmp/dbcachefs-bench", "folder for the prepared data, which is kept, the volumes' images and the disk cache")
@@ -123,9 +120,25 @@ func parseOptions(args []string, help io.Writer) (*options, error) {
 	o.throttled, o.unthrottled = slices.Contains(chosenVolumes, "throttled"), slices.Contains(chosenVolumes, "unthrottled")
 	if o.predictions {
 		o.sides, o.otherBinary, o.unthrottled = []string{baseSide, librarySide}, "", true
-		o.workloads = slices.DeleteFunc(o.workloads, func(w *workload) bool { return w.cold || w.name == "path-commit" })
+		o.workloads = slices.DeleteFunc(o.workloads, func(w *workload) bool { return w.cold || w.twice || w.name == "path-commit" })
 	}
 	return o, errors.Join(namesErr, sidesErr, volumesErr)
+}
+
+// A variant is a side like the library's, with other settings.
+type variant struct {
+	pool  int64
+	flags []string
+}
+
+func (o *options) addVariant(text string) error {
+	first, flags, _ := strings.Cut(strings.TrimSpace(text), " ")
+	pool, err := strconv.ParseUint(first, 10, 20)
+	if err != nil {
+		return errors.New("it must begin with the MiB of the database's pool")
+	}
+	o.variants = append(o.variants, variant{int64(pool) * mib, strings.Fields(flags)})
+	return nil
 }
 
 // choose returns the known names that match a comma-separated list of globs.

@@ -9,28 +9,16 @@ import (
 	"strings"
 	"syscall"
 	"time"
-
-	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
-
-	"github.com/dbcachefs/dbcachefs/integration/rig"
-	"github.com/dbcachefs/dbcachefs/internal/mount/control"
 )
 
 // Between its turns a side's processes are stopped with SIGSTOP. Unlike frozen
-// ones, they can be killed if the benchmark dies.
+// ones, they can be killed if the benchmark dies. Its slow volume is paused too, so that
+// the kernel's write-back gets no time that the others lack. Nobody's dirty pages are flushed.
 
-const (
-	// restLimit lets throttled reads finish: the throttle admits them in slices of 100 ms.
-	restLimit = 300 * time.Millisecond
-	restPoll  = time.Millisecond
-	// flushLead is about what the flush of one turn takes beside the load.
-	flushLead = 250 * time.Millisecond
-)
+const restLimit, restPoll = 100 * time.Millisecond, time.Millisecond
 
-// windDown stops all but the daemon, lets their I/O finish, and returns how
-// long that took. The daemon would take a read that spans a pause for a slow
-// device, and the kernel would write dirty pages back during another side's turn.
+// windDown stops all but the daemon, lets their I/O finish, and returns how long
+// that took. The daemon would take a request that spans a pause for a slow device.
 func (s *session) windDown() time.Duration {
 	start := time.Now()
 	for _, p := range s.outside {
@@ -49,50 +37,34 @@ func (s *session) windDown() time.Duration {
 				stopped = append(stopped, pid)
 			}
 		}
-		if !slices.ContainsFunc(members, isBusy) {
+		if !slices.ContainsFunc(members, isBusy) && (s.mount == nil || s.volume.isIdle()) {
 			break
 		}
-	}
-	if s.workload.writes {
-		rig.Check(s.t, s.flush())
 	}
 	return time.Since(start)
 }
 
-// flushNearEnd flushes a little before a turn of length d ends, beside the load
-// as write-back is. That leaves windDown, which works alone, little to write.
-func (s *session) flushNearEnd(d time.Duration) (wait func() error) {
-	var flusher errgroup.Group
-	if s.workload.writes {
-		flusher.Go(func() error {
-			time.Sleep(d - flushLead)
-			return s.flush()
-		})
+func (v *volume) isIdle() bool {
+	if v.slow == nil {
+		return true
 	}
-	return flusher.Wait
+	reads, writes := v.slow.Waiting()
+	return reads+writes == 0
 }
 
-func (s *session) flush() error {
-	if s.mount != nil {
-		if err := control.Sync(s.mount.Point); err != nil {
-			return err
-		}
-	}
-	root, err := os.Open(s.volume.Dir)
-	if err != nil {
-		return err
-	}
-	defer root.Close()
-	return unix.Syncfs(int(root.Fd()))
-}
-
-func (s *session) stopDaemon() {
+func (s *session) pause() {
 	if s.mount != nil {
 		s.mount.Daemon.Signal(syscall.SIGSTOP)
+	}
+	if s.volume.slow != nil {
+		s.resumeVolume = s.volume.slow.Pause()
 	}
 }
 
 func (s *session) resume() {
+	if s.resumeVolume != nil {
+		s.resumeVolume()
+	}
 	for _, pid := range s.inside.Cgroup.Members() {
 		_ = syscall.Kill(pid, syscall.SIGCONT) // it may have ended
 	}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
@@ -21,7 +22,7 @@ var postgresSettings = []string{
 	"jit=off",                           // LLVM would take a fifth of the memory
 }
 
-var postgresData = &dataset{name: "postgresql", pageSize: 8192, reserve: 100 * mib, user: "postgres", hasPool: true, fill: func(t rig.T, dir string, memory int64) manifest {
+var postgresData = &dataset{name: "postgresql", pageSize: 8192, reserve: 100 * mib, user: "postgres", poolPercent: 25, poolPercentWithDisk: 50, fill: func(t rig.T, dir string, memory int64) manifest {
 	customers, orders, rows := shopRows(t, memory)
 	pg := rig.NewPostgres(t, dir)
 	pg.Limit = processLimit
@@ -77,13 +78,13 @@ const (
 )
 
 func postgresLookups(s *session) load {
-	pg := startPostgres(s)
+	pg := startPostgres(s, s.dir)
 	fillPostgres(s, pg, orderOfN, 200_000)
 	return pgbench(s, pg, pointRead)
 }
 
 func postgresMixed(s *session) load {
-	pg := startPostgres(s)
+	pg := startPostgres(s, s.dir)
 	fillPostgres(s, pg, orderOfN, 200_000)
 	pg.SQL(noticeFunction)
 	rowBytes, err := strconv.ParseFloat(pg.SQL("select pg_relation_size('customers')::float / max(id) from customers"), 64)
@@ -97,20 +98,41 @@ func postgresMixed(s *session) load {
 }
 
 func postgresReadWrite(s *session) load {
-	pg := startPostgres(s)
+	pg := startPostgres(s, s.dir)
 	fillPostgres(s, pg, customerOfN, 100_000)
 	return pgbench(s, pg, payment)
 }
 
-func startPostgres(s *session) *rig.Postgres {
-	pool := int64(smallPool)
-	if s.side.ownPool {
-		pool += s.set.CacheSize // the kernel's cache, which it writes through, gets what a daemon would need
+// postgresInTurn has two clusters, of which one is busy in each turn.
+func postgresInTurn(s *session) load {
+	var loads []load
+	for _, dir := range []string{s.dir, s.dir + secondCopy} {
+		pg := startPostgres(s, dir)
+		fillPostgres(s, pg, orderOfN, 100_000)
+		loads = append(loads, pgbench(s, pg, pointRead))
+		s.outside[len(s.outside)-1].Signal(syscall.SIGSTOP)
 	}
-	pg := rig.NewPostgres(s.t, s.dir)
+	pgbenches, turns := s.outside, 0
+	s.outside = nil // so that a turn wakes only one
+	s.t.Cleanup(func() {
+		for _, p := range pgbenches {
+			p.Kill()
+		}
+	})
+	return func(d time.Duration) sample {
+		turns++
+		pgbenches[turns%2].Signal(syscall.SIGCONT)
+		defer pgbenches[turns%2].Signal(syscall.SIGSTOP)
+		return loads[turns%2](d)
+	}
+}
+
+// startPostgres leaves to the kernel's cache, which a large pool writes through, what a daemon would need.
+func startPostgres(s *session, dir string) *rig.Postgres {
+	pg := rig.NewPostgres(s.t, dir)
 	clients := pg.Runner // they stay outside the cgroup
 	pg.Cgroup, pg.Limit, pg.Env = s.inside.Cgroup, processLimit, slices.Concat(pg.Env, s.inside.Env)
-	pg.Start(slices.Concat(postgresSettings, []string{fmt.Sprintf("shared_buffers=%dMB", pool/mib)})...)
+	pg.Start(slices.Concat(postgresSettings, []string{fmt.Sprintf("shared_buffers=%dMB", s.pool()/mib)})...)
 	pg.Runner = clients
 	if !s.workload.writes {
 		s.t.Cleanup(pg.Stop) // the next workload begins on these files

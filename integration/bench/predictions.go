@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"log"
-	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -58,6 +57,7 @@ func (c *comparison) predict(throttled bool) {
 	}
 	mounted.do(func() {
 		mounted.mount.Daemon.Signal(syscall.SIGCONT)
+		mounted.unthrottle()
 		p.ofMount = mounted.advise(mounted.mount.Point)
 		p.ofTrace = mounted.advise(mounted.trace, mounted.adviseFlags()...)
 	})
@@ -67,6 +67,13 @@ func (c *comparison) predict(throttled bool) {
 	if p.ofTrace != nil && p.ofMount != nil {
 		log.Printf("%s: %s", c.workload.name, p.ofTrace.Text)
 		c.predicted = append(c.predicted, p)
+	}
+}
+
+func (s *session) unthrottle() {
+	if s.volume.slow != nil {
+		s.volume.slow.SetSpeed(rig.Speed{})
+		s.resumeVolume()
 	}
 }
 
@@ -110,7 +117,7 @@ func (s *session) replay(recording string, pageReads int64) (deviceReads int64) 
 		return end
 	}
 	measured := before(len(reads))
-	s.inside.Cgroup.ThrottleReads(s.volume.Loop, math.MaxInt32, math.MaxInt64/1024)
+	s.unthrottle()
 	for _, part := range [][]trace.Request{reads[before(measured):measured], reads[measured:]} {
 		var text strings.Builder
 		text.WriteString("fio version 2 iolog\n")
@@ -122,9 +129,9 @@ func (s *session) replay(recording string, pageReads int64) (deviceReads int64) 
 		}
 		iolog := filepath.Join(rig.Dir(s.t), "iolog")
 		rig.Check(s.t, os.WriteFile(iolog, []byte(text.String()), 0o644))
-		deviceReads = -s.volume.Stats().Reads
+		deviceReads = -s.volume.requests().Reads
 		s.inside.Run(s.t, "fio", "--readonly", "--name=replay", "--read_iolog="+iolog, "--read_iolog_chunked=1", "--invalidate=0", "--fadvise_hint=0")
-		deviceReads += s.volume.Stats().Reads
+		deviceReads += s.volume.requests().Reads
 	}
 	return deviceReads
 }

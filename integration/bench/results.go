@@ -17,7 +17,7 @@ const (
 	resultsFile    = "results.json"
 	tableFile      = "results.md"
 	chartFile      = "results.svg"
-	resultsVersion = 2
+	resultsVersion = 3
 )
 
 // results hold every turn, from which the tables and the chart are made.
@@ -25,6 +25,7 @@ type results struct {
 	Version int                 `json:"version"`
 	Memory  int64               `json:"memory"`
 	Data    map[string]manifest `json:"data"`
+	Volume  *calibration        `json:"volume,omitempty"`
 	Rows    []row               `json:"rows"` // throttled first, then in the order of workloads and of sides
 }
 

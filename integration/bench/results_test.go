@@ -114,11 +114,11 @@ func TestChartIsWellFormed(t *testing.T) {
 
 func TestOptions(t *testing.T) {
 	o := mustParse(t, "-time", "7s", "-quick", "-workloads", "PG-*, mariadb")
-	if o.Throttled != 7*time.Second || o.rounds != 2 || len(o.workloads) != 4 {
+	if o.Throttled != 7*time.Second || o.rounds != 2 || len(o.workloads) != 5 {
 		t.Errorf("time %v, %d rounds, %d workloads", o.Throttled, o.rounds, len(o.workloads))
 	}
 	for _, bad := range []string{
-		"-workloads=oracle", "-sides=", "-volumes=[", "-memory=64", "-time=0s", "-rounds=-1", "-fill=NaN", "-disk-size=-1", "-other=/absent", "stray",
+		"-workloads=oracle", "-sides=", "-volumes=[", "-memory=64", "-time=0s", "-rounds=-1", "-fill=NaN", "-disk-size=-1", "-other=/absent", "-also=--compress on", "stray",
 	} {
 		if _, err := parseOptions([]string{bad}, io.Discard); err == nil {
 			t.Errorf("%s was accepted", bad)
@@ -135,7 +135,7 @@ func TestEachWorkloadGetsTheSidesThatApply(t *testing.T) {
 	} {
 		o := mustParse(t, "-workloads", name, "-other", "true")
 		var got []string
-		for _, side := range sidesOf(o.workloads[0], o) {
+		for _, side := range sidesOf(o.workloads[0], o, true) {
 			got = append(got, side.kind)
 		}
 		if !slices.Equal(got, want) {

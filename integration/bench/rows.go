@@ -30,7 +30,7 @@ func otherPeer(*results, row) string { return otherSide }
 func betterPeer(res *results, r row) string {
 	base, hasBase := res.find(rowKey{r.Workload, baseSide, r.Throttled})
 	pool, hasPool := res.find(rowKey{r.Workload, poolSide, r.Throttled})
-	if !hasBase || !r.workload().data.hasPool || hasPool && throughput(total(base.Turns)) >= throughput(total(pool.Turns)) {
+	if !hasBase || !r.workload().data.hasPool() || hasPool && throughput(total(base.Turns)) >= throughput(total(pool.Turns)) {
 		return baseSide
 	}
 	return poolSide

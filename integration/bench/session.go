@@ -10,8 +10,8 @@ import (
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// dataFolder is where a dataset lies on a volume.
-const dataFolder = "data"
+// dataFolder is where a dataset lies on a volume. A second copy has a suffix.
+const dataFolder, secondCopy = "data", "-2"
 
 // A session is one workload on one side, from a cold start in a new cgroup.
 // Its processes run only during its turns.
@@ -22,16 +22,17 @@ type session struct {
 	set      manifest
 	volume   *volume
 
-	t       rig.T
-	inside  rig.Runner     // runs a process in the cgroup, with the library if the side has it
-	outside []*rig.Process // clients that run on, and are not in the cgroup
-	dir     string         // the dataset, as this side shows it
-	mount   *rig.Mount     // nil unless the side is dbcachefs
-	trace   string         // where the mount records, with -predictions
-	load    load
-	seed    int
-	last    counters // at the end of the latest turn
-	gaining bool     // the mount held more pages after that turn than before it
+	t            rig.T
+	inside       rig.Runner     // runs a process in the cgroup, with the library if the side has it
+	outside      []*rig.Process // clients that run on, and are not in the cgroup
+	dir          string         // the dataset, as this side shows it
+	mount        *rig.Mount     // nil unless the side is dbcachefs
+	trace        string         // where the mount records, with -predictions
+	load         load
+	seed         int
+	last         counters // at the end of the latest turn
+	resumeVolume func()   // nil unless it is paused
+	gaining      bool     // the mount held more pages after that turn than before it
 
 	steps   chan func()
 	stepped chan struct{}
@@ -49,6 +50,9 @@ func (s *session) open() {
 		s.err = rig.Scope(func(t rig.T) {
 			s.t, s.inside = t, rig.Runner{Cgroup: rig.NewCgroup(t, s.memory), Limit: processLimit}
 			defer s.resume() // a stopped process cannot shut down
+			if s.volume.slow != nil {
+				defer s.volume.slow.SetSpeed(rig.Speed{})
+			}
 			for step := range s.steps {
 				rig.Check(t, context.Cause(s.ctx))
 				step()
@@ -81,12 +85,12 @@ func (s *session) close() error {
 
 // start starts the side and fills its cache.
 func (s *session) start() {
-	begun, before := time.Now(), s.volume.Stats()
+	begun, before := time.Now(), s.volume.requests()
 	s.dir = filepath.Join(s.attach(), dataFolder)
 	s.load = s.workload.start(s)
 	s.windDown()
 	s.last = s.readCounters()
-	s.stopDaemon()
+	s.pause()
 	if s.verbose {
 		log.Printf("%s: filled in %.1f s, reading %d MiB", s, time.Since(begun).Seconds(), (s.last.device.ReadBytes-before.ReadBytes)/mib)
 	}
@@ -98,15 +102,13 @@ func (s *session) turn(d time.Duration) tally {
 	before := s.last
 	before.machineCPU = machineCPU(s.t) // the other sides have run since
 	s.resume()
-	flushed := s.flushNearEnd(d)
 	seen := s.load(d)
 	if seen.ops == 0 {
 		s.t.Fatalf("the clients finished no operation in %v", d)
 	}
 	rest := s.windDown()
-	rig.Check(s.t, flushed())
 	s.last = s.readCounters()
-	s.stopDaemon()
+	s.pause()
 	s.gaining = s.last.mount.pages() > before.mount.pages()+before.mount.pages()/100
 	return newTally(seen, rest, before, s.last)
 }

@@ -37,7 +37,7 @@ func overFiveDatabases() []figure {
 	return []figure{
 		{"Five databases: throughput, geometric mean", fiveDatabases, true, throughput, geometricMean},
 		{"Five databases: lowest throughput", fiveDatabases, true, throughput, slices.Min[[]float64]},
-		{"Five databases: device reads, geometric mean", fiveDatabases, true, deviceReads, geometricMean},
+		{"Five databases: requests to the volume, geometric mean", fiveDatabases, true, deviceRequests, geometricMean},
 		{"Five databases: bytes read, geometric mean", fiveDatabases, true, readKiB, geometricMean},
 	}
 }
@@ -56,17 +56,19 @@ func ofEach(throttled bool, chosen func(w *workload) bool) (figures []figure) {
 
 func (res *results) summaries() string {
 	onKernel := func(w *workload) bool { return w.peer == nil }
-	database := func(w *workload) bool { return w.group == largeDatabase }
+	database := func(w *workload) bool { return w.group == largeDatabase || w.group == twoDatabases }
 	every := func(*workload) bool { return true }
-	lookupReads := []figure{
-		{"PostgreSQL skewed lookups: device reads", []string{"pg-lookup"}, true, deviceReads, median},
-		{"SQLite skewed lookups: device reads", []string{"sqlite-lookup"}, true, deviceReads, median},
+	var tails []figure
+	for _, w := range workloads {
+		if database(w) {
+			tails = append(tails, figure{w.title + ": p99", []string{w.name}, true, p99, median})
+		}
 	}
 	return res.summaryTable(basePeer, comparedSides, overFiveDatabases(), ofEach(true, onKernel), ofEach(false, onKernel)).
 		section("Against the kernel's cache") +
-		res.summaryTable(betterPeer, []string{defaultSide, librarySide, diskSide}, overFiveDatabases(), ofEach(true, database), lookupReads).
+		res.summaryTable(betterPeer, []string{defaultSide, librarySide, diskSide}, overFiveDatabases(), ofEach(true, database), tails).
 			section("Against the better of the kernel's cache and the database's own pool") +
-		res.summaryTable(otherPeer, []string{defaultSide}, ofEach(true, every), ofEach(false, every)).
+		res.summaryTable(otherPeer, []string{defaultSide, librarySide}, ofEach(true, every), ofEach(false, every)).
 			section("Against the other binary")
 }
 

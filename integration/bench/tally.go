@@ -83,12 +83,14 @@ func total(turns []tally) tally {
 
 type metric func(tally) float64
 
-func throughput(t tally) float64   { return t.Ops / t.Seconds }
-func scanMiB(t tally) float64      { return t.ScannedBytes / mib / t.Seconds }
-func deviceReads(t tally) float64  { return t.each(t.Reads) }
-func readKiB(t tally) float64      { return t.each(t.ReadBytes) / 1024 }
-func cpuMicros(t tally) float64    { return t.each(t.MachineCPU.Microseconds()) }
-func daemonMicros(t tally) float64 { return t.each(t.DaemonCPU.Microseconds()) }
+func throughput(t tally) float64     { return t.Ops / t.Seconds }
+func scanMiB(t tally) float64        { return t.ScannedBytes / mib / t.Seconds }
+func deviceReads(t tally) float64    { return t.each(t.Reads) }
+func deviceRequests(t tally) float64 { return t.each(t.Reads + t.Writes) }
+func p99(t tally) float64            { return t.P99Millis }
+func readKiB(t tally) float64        { return t.each(t.ReadBytes) / 1024 }
+func cpuMicros(t tally) float64      { return t.each(t.MachineCPU.Microseconds()) }
+func daemonMicros(t tally) float64   { return t.each(t.DaemonCPU.Microseconds()) }
 
 // each divides a count by the operations.
 func (t tally) each(n int64) float64 { return float64(n) / t.Ops }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"log"
@@ -17,11 +18,27 @@ import (
 // A volume belongs to one side at a time, so that sides share no cached page and no counter.
 type volume struct {
 	*rig.Loop
-	loaded *dataset // what it holds unchanged, if anything
+	slow   *rig.SlowLoop // nil for the fast volume, which is the machine's own disk
+	loaded *dataset      // what it holds unchanged, if anything
 }
 
-func newVolume(t rig.T, size int64) *volume {
-	loop := rig.NewLoop(t, rig.LoopOptions{Size: size})
+// requests takes no flush for a write where the device can tell.
+func (v *volume) requests() rig.DeviceStats {
+	if v.slow != nil {
+		return v.slow.Requests()
+	}
+	return v.Stats()
+}
+
+func newVolume(t rig.T, size int64, throttled bool) *volume {
+	v := new(volume)
+	if o := (rig.LoopOptions{Size: size}); throttled {
+		v.slow = rig.NewSlowLoop(t, o)
+		v.Loop = v.slow.Loop
+	} else {
+		v.Loop = rig.NewLoop(t, o)
+	}
+	loop := v.Loop
 	if strings.TrimSpace(readText(t, loop.Sysfs("loop/dio"))) != "1" {
 		t.Fatalf("the filesystem under -data has no direct I/O, so it would cache the volume")
 	}
@@ -30,25 +47,25 @@ func newVolume(t rig.T, size int64) *volume {
 	before := readText(t, readAhead)
 	t.Cleanup(func() { rig.Check(t, os.WriteFile(readAhead, []byte(before), 0)) })
 	rig.Check(t, os.WriteFile(readAhead, []byte("128"), 0))
-	return &volume{Loop: loop}
+	return v
 }
 
-// stage leaves the workload's data on the first n volumes, and none of it in memory.
-func (b *bench) stage(w *workload, set manifest, n int) error {
+// stage leaves the workload's data on the volumes, and none of it in memory.
+func (b *bench) stage(w *workload, set manifest, volumes []*volume) error {
 	start := time.Now()
 	var copies errgroup.Group
-	for _, v := range b.volumes[:n] {
-		if v.loaded != w.data {
+	for _, v := range volumes {
+		if v.loaded != w.data || w.twice {
 			v.loaded = nil
 			copies.Go(func() error {
-				return rig.Scope(func(t rig.T) { copySet(t, set, filepath.Join(v.Dir, dataFolder)) })
+				return rig.Scope(func(t rig.T) { v.load(t, set, w.twice) })
 			})
 		}
 	}
 	if err := copies.Wait(); err != nil {
 		return fmt.Errorf("copying %s: %w", set.dir, err)
 	}
-	for _, v := range b.volumes[:n] {
+	for _, v := range volumes {
 		v.Remount()
 		v.loaded = w.data
 		if w.writes {
@@ -61,10 +78,21 @@ func (b *bench) stage(w *workload, set manifest, n int) error {
 	return nil
 }
 
+func (v *volume) load(t rig.T, set manifest, twice bool) {
+	first, second := filepath.Join(v.Dir, dataFolder), filepath.Join(v.Dir, dataFolder+secondCopy)
+	rig.Check(t, errors.Join(os.RemoveAll(first), os.RemoveAll(second)))
+	if v.slow != nil { // its bytes take memory
+		rig.Run(t, "sync", "--file-system", v.Dir)
+		rig.Run(t, "fstrim", v.Dir)
+	}
+	if copySet(t, set, first); twice {
+		copySet(t, set, second)
+	}
+}
+
 // copySet copies large files with direct I/O, which is several times faster
 // than filling the kernel's cache with them.
 func copySet(t rig.T, set manifest, to string) {
-	rig.Check(t, os.RemoveAll(to))
 	runner := rig.Runner{Limit: processLimit}
 	runner.Run(t, "cp", "--archive", "--attributes-only", set.dir, to)
 	rig.Check(t, fs.WalkDir(os.DirFS(set.dir), ".", func(name string, entry fs.DirEntry, err error) error {

@@ -10,6 +10,7 @@ type group int
 
 const (
 	largeDatabase group = iota
+	twoDatabases
 	largeFile
 	fitsInMemory
 	requestPath
@@ -21,9 +22,10 @@ type workload struct {
 	data        *dataset
 	// peer is what dbcachefs is compared with; nil for the kernel's cache.
 	peer *side
-	// writes makes each turn end with a flush, and the next workload begin on
-	// a fresh copy of the data.
+	// writes makes the next workload begin on a fresh copy of the data.
 	writes bool
+	// twice runs two databases, each on a copy of the data, and only on the slow volume.
+	twice bool
 	// A loop's turn is made of whole passes, which are long and vary little.
 	loop bool
 	// cold workloads have no warm-up, and start anew for each round.
@@ -53,6 +55,7 @@ type sample struct {
 var workloads = []*workload{
 	{name: "pg-mixed", title: "PostgreSQL reads beside a report", data: postgresData, start: postgresMixed},
 	{name: "pg-lookup", title: "PostgreSQL skewed lookups", data: postgresData, start: postgresLookups},
+	{name: "pg-in-turn", title: "Two PostgreSQL clusters, busy in turn", group: twoDatabases, data: postgresData, twice: true, start: postgresInTurn},
 	{name: "pg-write", title: "PostgreSQL read-write", data: postgresData, writes: true, countRequests: true, start: postgresReadWrite},
 	{name: "mariadb", title: "MariaDB sysbench", data: mariaDBData, writes: true, countRequests: true, start: mariaDBSysbench},
 	{name: "sqlite-lookup", title: "SQLite skewed lookups", data: sqliteData, countRequests: true, start: sqliteLookups},
@@ -86,6 +89,12 @@ var workloads = []*workload{
 func (w *workload) paced(t timing) timing {
 	if w.short {
 		t.Warmup, t.Settle, t.Unthrottled, t.Throttled = t.Warmup/4, t.Settle/4, t.Unthrottled/2, t.Throttled/2
+	}
+	switch {
+	case w.twice: // a cache needs some seconds to go over to the other cluster
+		t.Throttled, t.Settle = 2*t.Throttled, min(t.Settle, 4*t.Throttled)
+	case w.writes: // so that checkpoints fall within the turns
+		t.Throttled = t.Throttled * 5 / 3
 	}
 	if w.cold || w.loop {
 		t.Warmup = 0

@@ -26,8 +26,8 @@ const (
 
 // The opcodes of linux/fuse.h that the device knows.
 const (
-	opForget, opGetAttr, opSetAttr, opOpen, opRead, opWrite = 2, 3, 4, 14, 15, 16
-	opStatFS, opRelease, opInit, opInterrupt, opBatchForget = 17, 18, 26, 36, 42
+	opForget, opGetAttr, opSetAttr, opOpen, opRead, opWrite              = 2, 3, 4, 14, 15, 16
+	opStatFS, opRelease, opInit, opInterrupt, opBatchForget, opFallocate = 17, 18, 26, 36, 42, 43
 )
 
 type transfer struct {
@@ -127,10 +127,23 @@ func (d *slowDevice) handle(request []byte) {
 	case opWrite:
 		copy(d.content[in.Offset:], request[unsafe.Sizeof(*in):][:in.Size])
 		d.enqueue(writing, in)
+	case opFallocate: // a loop device asks only for zeros
+		d.discard(d.content[in.Offset:][:(*fuse.FallocateIn)(unsafe.Pointer(in)).Length])
+		d.reply(in.Unique, 0, nil)
 	case opForget, opBatchForget, opInterrupt:
 	default: // which the kernel takes for the success of this and every later fsync
 		d.reply(in.Unique, unix.ENOSYS, nil)
 	}
+}
+
+// discard gives back the memory of the whole pages among the bytes.
+func (d *slowDevice) discard(bytes []byte) {
+	page := os.Getpagesize()
+	head := min(len(bytes), int(-uintptr(unsafe.Pointer(unsafe.SliceData(bytes)))%uintptr(page)))
+	tail := head + (len(bytes)-head)/page*page
+	clear(bytes[:head])
+	clear(bytes[tail:])
+	_ = unix.Madvise(bytes[head:tail], unix.MADV_DONTNEED) // cannot fail in a mapping of our own
 }
 
 func (d *slowDevice) enqueue(direction int, in *fuse.WriteIn) {
