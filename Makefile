@@ -16,7 +16,7 @@ BINARY := bin/dbcachefs
 LIBRARY := bin/libdbcachefs.so
 SOURCES := go.mod go.sum $(shell find $(wildcard cache client cmd detect fcm fusefs internal policy prefetch xattr) -type f ! -name '*_test.go')
 
-C_PACKAGES := gcc libc6-dev
+C_PACKAGES := gcc libc6-dev libzstd-dev
 RUN_PACKAGES := fuse3 attr sqlite3
 TEST_PACKAGES := $(RUN_PACKAGES) $(C_PACKAGES) fio postgresql mariadb-server sysbench rocksdb-tools lmdb-utils liblmdb-dev \
 	libsqlite3-dev e2fsprogs xfsprogs btrfs-progs util-linux-extra acl rsync prometheus tmux \

@@ -232,6 +232,43 @@ bool disk_has(const struct handle *h, int64_t page);
 // read_disk fills pages from the descriptor of the disk cache, and checks them.
 bool read_disk(const struct handle *h, int fd, uint8_t *pages, int64_t first, int64_t end);
 
+// checksum.c
+
+// page_sum is the low half of XXH64 with seed 0, for a multiple of 32 bytes.
+uint32_t page_sum(const uint8_t *page, size_t length);
+
+// read.c
+
+// A cursor is a place in the caller's buffers.
+struct cursor {
+	const struct iovec *part;
+	size_t used;
+};
+
+void deliver(struct cursor *to, const uint8_t *from, size_t length);
+
+// What a look into the page table has found.
+struct sighting {
+	const struct shared_bucket *bucket;
+	uint32_t version;
+	uint32_t offer;  // 0 unless the frame may be copied
+	uint32_t packed; // 0 unless there is a compressed copy
+	bool absent;
+};
+
+bool version_stands(const struct sighting *s);
+
+// unpack.c
+
+struct part_of_page {
+	struct cursor *to;
+	size_t start, length;
+};
+
+// restore_page delivers a part of a compressed page, or returns false.
+bool restore_page(const struct mount *m, const struct sighting *s, struct part_of_page wanted);
+void reset_decoders_after_fork(void);
+
 // read.c and log.c return the call's result, or DECLINED.
 
 ssize_t serve_pread(const struct handle *h, const struct iovec *parts, int count, off_t offset);

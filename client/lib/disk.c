@@ -5,29 +5,6 @@
 // One miss in this many goes to the daemon, which times the disk by them.
 enum { DAEMON_EVERY = 32 };
 
-static uint64_t rotate(uint64_t x, int bits) { return x << bits | x >> (64 - bits); }
-
-// checksum is the low half of XXH64 with seed 0, for a multiple of 32 bytes.
-static uint32_t checksum(const uint8_t *page, size_t length) {
-	const uint64_t p1 = 0x9e3779b185ebca87, p2 = 0xc2b2ae3d27d4eb4f, p3 = 0x165667b19e3779f9, p4 = 0x85ebca77c2b2ae63;
-	uint64_t lanes[4] = {p1 + p2, p2, 0, -p1};
-	for (size_t at = 0; at < length; at += sizeof lanes) {
-#pragma GCC unroll 4
-		for (size_t i = 0; i < 4; i++) {
-			uint64_t word = 0;
-			memcpy(&word, page + at + i * sizeof word, sizeof word);
-			lanes[i] = rotate(lanes[i] + word * p2, 31) * p1;
-		}
-	}
-	uint64_t h = rotate(lanes[0], 1) + rotate(lanes[1], 7) + rotate(lanes[2], 12) + rotate(lanes[3], 18);
-	for (int i = 0; i < 4; i++)
-		h = (h ^ rotate(lanes[i] * p2, 31) * p1) * p1 + p4;
-	h += length;
-	h = (h ^ h >> 33) * p2;
-	h = (h ^ h >> 29) * p3;
-	return (uint32_t)(h ^ h >> 32);
-}
-
 static bool lists(const volatile struct shared_disk_entry *e, uint32_t file, int64_t page) {
 	return e->page == page && e->tag >> SHARED_DISK_FILE_SHIFT == file && !(e->tag & SHARED_DISK_STAGED);
 }
@@ -75,7 +52,7 @@ bool read_disk(const struct handle *h, int fd, uint8_t *pages, int64_t first, in
 		return false;
 	for (int64_t i = 0; i < end - first; i++) {
 		const volatile struct shared_disk_entry *e = &m->disk_index[slot + i];
-		uint32_t sum = checksum(pages + (size_t)i * size, size);
+		uint32_t sum = page_sum(pages + (size_t)i * size, size);
 		// The sum is read on both sides of the name, so that the two belong together.
 		bool before = e->sum == sum;
 		atomic_thread_fence(memory_order_acquire);

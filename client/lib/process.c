@@ -88,6 +88,7 @@ static void after_fork(void) {
 	reset_mounts_after_fork();
 	reset_backings_after_fork();
 	reset_queues_after_fork();
+	reset_decoders_after_fork();
 }
 
 // on_fork is pthread_atfork. That of glibc would bind the library to a name which musl lacks.

@@ -1,5 +1,5 @@
-// Serving a read: from the frames if all of its pages are there, and from the
-// disk cache or the volume if none is. Anything else is the daemon's.
+// Serving a read: from the frames if all of its pages are there, plain or
+// compressed, and from the disk cache or the volume if none is. Anything else is the daemon's.
 #include "client.h"
 
 #include <limits.h>
@@ -13,15 +13,10 @@ struct read {
 	int64_t first, end; // pages
 	uint64_t state;
 	uint32_t bits, shift;
+	bool in_run;
 };
 
-// A cursor is a place in the caller's buffers.
-struct cursor {
-	const struct iovec *part;
-	size_t used;
-};
-
-static void deliver(struct cursor *to, const uint8_t *from, size_t length) {
+void deliver(struct cursor *to, const uint8_t *from, size_t length) {
 	while (length > 0) {
 		size_t room = to->part->iov_len - to->used, step = room < length ? room : length;
 		if (step > 0)
@@ -49,20 +44,12 @@ size_t total_length(const struct iovec *parts, int count) {
 	return total > SHARED_MAX_READ ? 0 : total;
 }
 
-// What a look into the page table has found.
-struct sighting {
-	const struct shared_bucket *bucket;
-	uint32_t version;
-	uint32_t offer; // 0 unless the frame may be copied
-	bool absent;
-};
-
 static const struct shared_bucket *bucket_of(const struct read *r, int64_t page) {
 	uint64_t hash = ((uint64_t)page + (uint64_t)r->handle.file * SHARED_HASH_FILE) * SHARED_HASH_PAGE;
 	return &r->handle.mount->buckets[hash >> (64 - r->bits)];
 }
 
-static bool version_stands(const struct sighting *s) {
+bool version_stands(const struct sighting *s) {
 	atomic_thread_fence(memory_order_acquire);
 	return s->bucket->version == s->version;
 }
@@ -78,6 +65,7 @@ static struct sighting look_up(const struct read *r, int64_t page) {
 		const volatile struct shared_link *link = (const void *)(m->entries + (size_t)slot * SHARED_ENTRY_SIZE);
 		if (link->page == page && link->file == r->handle.file) {
 			s.offer = link->offer;
+			s.packed = link->packed;
 			break;
 		}
 		slot = link->next;
@@ -97,6 +85,36 @@ static const uint8_t *frame_of(const struct read *r, const struct sighting *s) {
 	return r->handle.mount->frames + ((size_t)(s->offer & ~SHARED_OFFER_WAKES) << r->shift);
 }
 
+static int64_t microseconds(void) {
+	struct timespec now = {0};
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
+// A few compressed pages are left to the daemon, which then keeps a plain copy for a
+// while. So a page that is read all the time soon has one. The pages of a run are not.
+static bool may_restore(bool in_run) {
+	enum { DAEMON_EVERY = 32 };
+	static THREAD_LOCAL uint32_t draw;
+	draw = draw * 1664525 + 1013904223;
+	return in_run || draw >= UINT32_MAX / DAEMON_EVERY;
+}
+
+static bool from_page(const struct read *r, const struct sighting *s, struct part_of_page wanted, struct call *call) {
+	if (s->offer != 0) {
+		call->urgent |= (s->offer & SHARED_OFFER_WAKES) != 0;
+		deliver(wanted.to, frame_of(r, s) + wanted.start, wanted.length);
+		return true;
+	}
+	int64_t began = microseconds();
+	bool restored = may_restore(r->in_run) && restore_page(r->handle.mount, s, wanted);
+	int64_t took = microseconds() - began;
+	call->micros += took > 0 ? (uint32_t)took : 1;
+	return restored;
+}
+
+static bool is_readable(const struct sighting *s) { return s->offer != 0 || s->packed != 0; }
+
 static ssize_t from_frames(const struct read *r, struct sighting s) {
 	const struct mount *m = r->handle.mount;
 	struct cursor to = {r->parts, 0};
@@ -104,13 +122,12 @@ static ssize_t from_frames(const struct read *r, struct sighting s) {
 	for (int64_t page = r->first, at = r->offset; page < r->end; page++) {
 		// Looking ahead lets the waits for memory overlap, and spares a copy in vain.
 		struct sighting next = page + 1 < r->end ? look_up(r, page + 1) : s;
-		if (next.offer == 0 || s.offer == 0 || !version_stands(&s)) // so that no made-up frame is touched
+		if (!is_readable(&next) || !is_readable(&s) || !version_stands(&s)) // so that no made-up frame is touched
 			return DECLINED;
-		call.urgent |= (s.offer & SHARED_OFFER_WAKES) != 0;
 		int64_t stop = page + 1 < r->end ? (page + 1) << r->shift : r->offset + r->length;
 		__builtin_prefetch(frame_of(r, &next));
-		deliver(&to, frame_of(r, &s) + (at - (page << r->shift)), (size_t)(stop - at));
-		if (!version_stands(&s))
+		struct part_of_page wanted = {&to, (size_t)(at - (page << r->shift)), (size_t)(stop - at)};
+		if (!from_page(r, &s, wanted, &call) || !version_stands(&s))
 			return DECLINED;
 		at = stop;
 		s = next;
@@ -135,12 +152,6 @@ static uint64_t stamp_of_absence(const struct read *r) {
 		stamp = mix(stamp, s.version);
 	}
 	return stamp;
-}
-
-static int64_t microseconds(void) {
-	struct timespec now = {0};
-	clock_gettime(CLOCK_MONOTONIC, &now);
-	return now.tv_sec * 1000000 + now.tv_nsec / 1000;
 }
 
 static ssize_t read_into_buffer(const struct read *r, int fd, const struct bounce *into, int buffer, uint64_t stamp) {
@@ -262,9 +273,9 @@ ssize_t serve_pread(const struct handle *h, const struct iovec *parts, int count
 
 	__builtin_prefetch(bucket_of(&r, r.first));
 	__builtin_prefetch(bucket_of(&r, r.end - 1));
-	bool in_run = continues_run(&r);
+	r.in_run = continues_run(&r);
 	struct sighting s = look_up(&r, r.first);
 	if (!s.absent)
 		return from_frames(&r, s);
-	return in_run ? DECLINED : from_device(&r);
+	return r.in_run ? DECLINED : from_device(&r);
 }
