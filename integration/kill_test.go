@@ -17,7 +17,8 @@ import (
 )
 
 // The soak kills the daemon 1,000 times: 280 under each of three setups of SQLite, and
-// 80 under each of two of PostgreSQL. Every second kill is also a power cut for the
+// 80 under each of two of PostgreSQL. Another 80 meet PostgreSQL with the library on btrfs,
+// whose checksums show a log that changed while it was written. Every second kill is also a power cut for the
 // backing volume. Half of the kills meet clients with the library beside clients that
 // lack it, of which some have been stopped or killed just before.
 
@@ -196,8 +197,15 @@ func TestKillUnderPostgreSQLWithADiskCache(t *testing.T) { killSeriesUnderPostgr
 func killSeriesUnderPostgreSQL(t *testing.T, withDisk bool) {
 	t.Parallel()
 	forEachKillSeries(t, rig.Scale(1, 2), func(t *testing.T, withLibrary bool, moments *rand.Rand) {
-		killUnderPostgreSQL(t, withDisk, withLibrary, moments)
+		killUnderPostgreSQL(t, "ext4", withDisk, withLibrary, moments)
 	})
+}
+
+func TestKillUnderPostgreSQLOnBtrfs(t *testing.T) {
+	t.Parallel()
+	for series := range rig.Scale(1, 4) {
+		killUnderPostgreSQL(t, "btrfs", false, true, rand.New(rand.NewPCG(uint64(series), 1)))
+	}
 }
 
 // disturbPostgreSQL stops a backend while a program without the library reads the log,
@@ -218,8 +226,8 @@ func disturbPostgreSQL(t *testing.T, pg *rig.Postgres, moments *rand.Rand) {
 	}
 }
 
-func killUnderPostgreSQL(t *testing.T, withDisk, withLibrary bool, moments *rand.Rand) {
-	volume := rig.NewLoop(t, rig.LoopOptions{Size: 512 << 20})
+func killUnderPostgreSQL(t *testing.T, fs string, withDisk, withLibrary bool, moments *rand.Rand) {
+	volume := rig.NewLoop(t, rig.LoopOptions{Size: 512 << 20, FS: fs})
 	pg := rig.NewPostgres(t, volume.Dir+"/pg")
 	pg.Init("--wal-segsize=1", "--no-sync")
 	volume.Remount()

@@ -79,6 +79,11 @@ func MountFS(t T, source, fs, options string) string {
 // Remount unmounts and mounts the volume, which empties the OS cache of it.
 func (l *Loop) Remount() {
 	l.t.Helper()
+	l.remount(func() {})
+}
+
+func (l *Loop) remount(whileUnmounted func()) {
+	l.t.Helper()
 	Eventually(l.t, "the volume to unmount", func() bool { return unix.Unmount(l.Dir, 0) == nil })
 	// A mount namespace made meanwhile has a copy of the mount, which goes with its directory.
 	Check(l.t, errors.Join(os.Remove(l.Dir), os.Mkdir(l.Dir, 0o755)))
@@ -86,6 +91,7 @@ func (l *Loop) Remount() {
 		device, err := os.OpenFile(l.Device, os.O_EXCL, 0)
 		return err == nil && device.Close() == nil
 	})
+	whileUnmounted()
 	// A child that another test has just forked holds that descriptor until it execs.
 	var err error
 	Eventually(l.t, "the volume to mount", func() bool {
@@ -131,6 +137,10 @@ func (l *Loop) SettledReads() int64 {
 // OS cache, and mounts it again. Nothing may have it open.
 func (l *Loop) CutPower() {
 	l.t.Helper()
+	if l.fs == "btrfs" { // which most kernels cannot shut down, so its last writes must fail
+		l.remount(l.Break())
+		return
+	}
 	const shutdown, noLogFlush = 0x8004587d, 2 // EXT4_IOC_SHUTDOWN, which XFS shares
 	Check(l.t, withDescriptor(l.Dir, func(fd int) error { return unix.IoctlSetPointerInt(fd, shutdown, noLogFlush) }))
 	l.Remount()
