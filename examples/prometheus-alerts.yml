@@ -9,7 +9,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The daemon on {{ $labels.instance }} does not answer.
-          description: If it has died, the database cannot reach its files until it is stopped and the directory is mounted again.
+          description: If the mount has ended, the database cannot reach its files until it is stopped and the directory is mounted again.
+
+      - alert: DbcachefsRestarted
+        expr: increase(dbcachefs_restarts_total{cause!="upgrade"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The daemon on {{ $labels.instance }} has died ({{ $labels.cause }}), and a successor has taken over.
+          description: No write was lost. The log has the details. After oom, make the cache smaller. After panic, please report it.
 
       - alert: DbcachefsWriteErrors
         expr: increase(dbcachefs_write_errors_total[5m]) > 0

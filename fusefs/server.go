@@ -97,6 +97,7 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 		return errors.Join(err, s.fs.close())
 	})
 	if s.link != nil {
+		s.resizeAsGiven(o.Cache.Size)
 		crash.Go(s.obey)
 	}
 	return s, nil
@@ -104,13 +105,27 @@ func Mount(dir, mountpoint string, o Options) (*Server, error) {
 
 // build makes the filesystem, from what a predecessor has left if there is one.
 func (s *Server) build(dir string, o Options) (err error) {
-	if s.link != nil {
-		if s.store, err = s.link.TakeOver(formats); err != nil {
-			return err
-		}
+	if s.link == nil {
+		s.fs, err = newFileSystem(dir, s.mountpoint, o)
+		return err
+	}
+	if s.store, err = s.link.TakeOver(formats); err != nil {
+		return err
+	}
+	if o.Cache.Takeover, err = s.inheritPages(); err != nil {
+		return err
 	}
 	s.fs, err = openFileSystem(dir, s.mountpoint, o, s.store)
-	return err
+	for _, fd := range o.Cache.Takeover.Descriptors {
+		_ = unix.Close(fd)
+	}
+	if err != nil {
+		return err
+	}
+	if err := s.leavePages(); err != nil {
+		return errors.Join(err, s.fs.abort())
+	}
+	return nil
 }
 
 // connect mounts, or takes the predecessor's connection, and starts to serve.

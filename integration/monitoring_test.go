@@ -157,6 +157,7 @@ func TestDashboardAndAlertsWorkOnTheRealMetrics(t *testing.T) {
 	}
 	faults := map[string]func(string, float64) float64{
 		"DbcachefsDown":            set(`^up$`, 0),
+		"DbcachefsRestarted":       set(`restarts_total{cause="oom"`, 1),
 		"DbcachefsWriteErrors":     set(`^dbcachefs_write_errors`, 1),
 		"DbcachefsReadErrors":      set(`^dbcachefs_read_errors`, 1),
 		"DbcachefsSlowVolumeReads": set(`backing_duration_seconds_bucket{operation="read",le="(0\.|.*e-)`, 0),

@@ -109,6 +109,16 @@ func TestPackagesFromFreshClone(t *testing.T) {
 		wantMatch(t, out, keptThenNot)
 		wantText(t, out, "rows: 5000", "8 MiB", "man1/dbcachefs.1.gz", "completions/dbcachefs", "dbcachefs@.service")
 	})
+	t.Run("upgrade", func(t *testing.T) {
+		for _, install := range []string{"dpkg --no-triggers -i $CLONE/dist/*.deb\n", "make -C $CLONE install\n"} {
+			out := inSandbox(t, "unset LIBRARY\n"+install+`mkdir '/srv/a 1' /srv/other; cp $BINARY /srv/own-build
+dbcachefs mount --daemon '/srv/a 1'; /srv/own-build mount --daemon /srv/other
+exec 3> '/srv/a 1/file'; echo before >&3
+`+install+`echo after >&3; exec 3>&-; cat '/srv/a 1/file'
+for dir in '/srv/a 1' /srv/other; do dbcachefs stats --json "$dir" | grep '"restarts"'; dbcachefs unmount "$dir"; done`, "CLONE="+clone, "MAKEFLAGS=")
+			wantText(t, out, "now serves /srv/a 1.", "before\nafter\n  \"restarts\": 1,\n  \"restarts\": 0,")
+		}
+	})
 	t.Run("install", func(t *testing.T) {
 		out := inSandbox(t, "unset LIBRARY; make -C $CLONE install"+packageTrial+enableUnit+countLinks+
 			"make -C $CLONE uninstall"+countLinks+`test -z "$(find $SCRATCH/layers/usr ! -type d ! -type c)"`, "CLONE="+clone, "MAKEFLAGS=")

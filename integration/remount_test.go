@@ -61,6 +61,16 @@ func TestRemountReadOnlyWaitsForWritersAndSyncs(t *testing.T) {
 	wantFile(t, m.BackingPath("table"), data)
 }
 
+func TestRemountKeepsTheRestrictionsOfTheVolume(t *testing.T) {
+	t.Parallel()
+	out := inSandbox(t, `install_dbcachefs
+mkdir /srv/db; mount -t tmpfs -o noexec volume /srv/db
+dbcachefs mount --daemon /srv/db
+mount.fuse.dbcachefs /srv/db /srv/db -o remount,ro
+findmnt -no OPTIONS -t fuse.dbcachefs /srv/db; dbcachefs unmount /srv/db`)
+	wantText(t, out, "ro,noexec,")
+}
+
 func TestRemountMakesAReadOnlyMountWritable(t *testing.T) {
 	t.Parallel()
 	rig.NeedRoot(t)

@@ -102,6 +102,31 @@ SYSTEMD_LOG_LEVEL=debug systemd-analyze verify --man=no db.service 2>&1 | grep -
 	wantText(t, out, "Requires: dbcachefs@db.service", "After: dbcachefs@db.service")
 }
 
+// The unit's own lines are run as systemd would run them.
+func TestServiceReloadAppliesTheFlagsAsTheyAreNow(t *testing.T) {
+	out := inSandbox(t, `install_dbcachefs
+line() { sed -n "s/^$1=//p" /usr/local/lib/systemd/system/dbcachefs@.service; }
+mkdir /srv/db; export DIR=/srv/db STATE_DIRECTORY=/srv/state
+FLAGS='--daemon --cache-size 8M --policy lirs -o noexec' sh -c "$(line ExecStart)"
+exec 3> /srv/db/file; echo before >&3
+FLAGS='--cache-size 12M -o noexec' sh -c "$(line ExecReload)"
+echo after >&3; exec 3>&-; cat /srv/db/file
+dbcachefs stats /srv/db; dbcachefs unmount /srv/db`)
+	wantText(t, out, "before\nafter\n", "12 MiB", "policy auto", "1 restart")
+}
+
+func TestServiceRemount(t *testing.T) {
+	out := inSandbox(t, `install_dbcachefs
+mkdir /srv/db
+echo '/srv/db /srv/db fuse.dbcachefs noexec,cache_size=12M 0 0' > /etc/fstab
+mount /srv/db
+mount -o remount,ro /srv/db; touch /srv/db/file 2>&1 || true
+dbcachefs stats --json /srv/db | grep '"restarts"'
+mount -o remount,rw,exec,cache_size=9M /srv/db; cp /bin/echo /srv/db; /srv/db/echo it runs
+dbcachefs stats /srv/db; umount /srv/db`)
+	wantText(t, out, "Read-only file system", `"restarts": 0`, "it runs\n", "9 MiB")
+}
+
 func TestServiceSignalsReadiness(t *testing.T) {
 	socket, dir := filepath.Join(rig.Dir(t), "notify"), rig.Dir(t)
 	receive := listenForDatagram(t, socket)

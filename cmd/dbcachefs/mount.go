@@ -88,7 +88,7 @@ func declareMountFlags(flags *pflag.FlagSet) *mountSettings {
 	flags.StringVar(&s.metricsAddr, "metrics-addr", "", "serve Prometheus metrics on `HOST:PORT`")
 	flags.IntVar(&s.metricsFiles, "metrics-files", 0, "give metrics of their own, with paths, to `N` files")
 	flags.BoolVar(&s.daemon, "daemon", false, "return once the mount is ready, and serve it in the background")
-	flags.BoolVar(&s.recover, "recover", false, "let a successor take over if the daemon dies; with --recover=false the mount ends")
+	flags.BoolVar(&s.recover, "recover", true, "let a successor take over if the daemon dies; with --recover=false the mount ends")
 	flags.StringVar(&s.logFile, "log-file", "", "append the log to `FILE`, rather than standard error or a daemon's syslog")
 	flags.StringArrayVarP(&s.options, "options", "o", nil, "a `LIST` such as ro,allow_other; flags may be given as cache_size=1G")
 	return s

@@ -69,7 +69,7 @@ func serve(s *mountSettings, flags *pflag.FlagSet, dir, mountpoint string) error
 	if err != nil {
 		return err
 	}
-	go unmountOn(signals, server, d.mount, d.log)
+	go d.unmountOn(signals, server)
 	if err = server.Wait(); err != nil && d.output.redirected() {
 		d.log.Error("the mount has ended", "error", err)
 	}
@@ -278,11 +278,12 @@ func stopSignals() <-chan os.Signal {
 	return signals
 }
 
-func unmountOn(signals <-chan os.Signal, server *fusefs.Server, mount attach.Mount, log *slog.Logger) {
+func (d *daemon) unmountOn(signals <-chan os.Signal, server *fusefs.Server) {
 	defer crash.Guard()
+	mount, log := d.mount, d.log
 	for range signals {
 		err := attach.WhenIdle(server.Unmount)
-		switch {
+		switch d.link.TriedUnmount(); {
 		case err == nil:
 			mount.WarnIfKept(log)
 			return

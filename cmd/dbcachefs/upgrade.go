@@ -12,6 +12,7 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/internal/mount/attach"
 	"github.com/dbcachefs/dbcachefs/internal/mount/keeper"
+	"github.com/dbcachefs/dbcachefs/internal/text/size"
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
@@ -109,6 +110,9 @@ func (d *daemon) prepareUpgrade() error {
 				return err
 			}
 		}
+	}
+	if index := d.disk.config().IndexBytes(int(d.pageSize)); d.disk.size != 0 && 2*index > int64(d.cacheSize) {
+		return fmt.Errorf("the index of the disk cache would take %s, over half of --cache-size; enlarge that, or lower --disk-cache-size", size.Format(index))
 	}
 	if d.trace == "" || !d.changes("trace") {
 		return nil

@@ -1,7 +1,12 @@
 package rig
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -70,4 +75,24 @@ func (m *Mount) Upgrade(flags ...string) {
 		m.t.Fatalf("dbcachefs upgrade: exit status %d: %s", result.Code, result.Stderr)
 	}
 	m.AwaitSuccessor()
+}
+
+// AwaitChild returns a daemon of the keeper other than Daemon.PID, as soon as it has been started.
+func (m *Mount) AwaitChild() (pid int) {
+	m.t.Helper()
+	Eventually(m.t, "a new daemon", func() bool {
+		statuses, _ := filepath.Glob("/proc/[0-9]*/status")
+		for _, path := range statuses {
+			status, _ := os.ReadFile(path)
+			pid, _ = strconv.Atoi(filepath.Base(filepath.Dir(path)))
+			if pid == m.Daemon.PID || !bytes.Contains(status, fmt.Appendf(nil, "\nPPid:\t%d\n", m.Daemon.Process.PID)) {
+				continue
+			}
+			if line, _ := os.ReadFile(filepath.Dir(path) + "/cmdline"); bytes.Contains(line, []byte("\x00--page-size=")) { // which only successors have
+				return true
+			}
+		}
+		return false
+	})
+	return pid
 }

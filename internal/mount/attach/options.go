@@ -79,11 +79,12 @@ func (s *settings) words() []string {
 	return words
 }
 
+// restrictions have equal ST_ and MS_ values.
+const restrictions = unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
+
 // inheritedFlags are the restrictions of the filesystem that holds source.
 // A mount keeps them, so that it allows nothing that the directory did not.
 func inheritedFlags(source string) uintptr {
-	// The ST_ and MS_ values of these flags are equal.
-	const restrictions = unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
 	var fs unix.Statfs_t
 	if unix.Statfs(source, &fs) != nil {
 		return unix.MS_NOSUID | unix.MS_NODEV

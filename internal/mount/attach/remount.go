@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/internal/mount/control"
@@ -16,10 +17,10 @@ import (
 // shownOptions are in the mount table, from which mount(8) passes them back in a remount.
 var shownOptions = []string{"remount", "user_id", "group_id", "max_read"}
 
-// Remount changes the options that it is given, and keeps the others. As on ext4, a mount
-// that has become read-only has everything on the device.
+// Remount takes all the options that are to hold, as mount(8) passes them. As on ext4, a
+// mount that has become read-only has everything on the device.
 func (m Mount) Remount(options []string) error {
-	s := settings{flags: m.flags}
+	s := settings{flags: m.flags&unix.MS_NOATIME | m.volumeRestrictions()}
 	err := s.apply(slices.DeleteFunc(slices.Clone(options), func(option string) bool {
 		name, _, _ := strings.Cut(option, "=")
 		return slices.Contains(shownOptions, name)
@@ -55,6 +56,23 @@ func (m Mount) Remount(options []string) error {
 		return m.sync()
 	}
 	return nil
+}
+
+// volumeRestrictions are the flags that the mount has inherited.
+func (m Mount) volumeRestrictions() uintptr {
+	if m.Dir != m.Mountpoint {
+		return inheritedFlags(m.Dir)
+	}
+	table, _ := mountinfo.GetMounts(nil) // without it, no restriction is lifted
+	for _, own := range table {
+		if own.Mountpoint != m.Mountpoint || deviceOf(own) != m.device {
+			continue
+		}
+		if i := slices.IndexFunc(table, func(covered *mountinfo.Info) bool { return covered.ID == own.Parent }); i >= 0 {
+			return mountOf(table[i]).flags & restrictions
+		}
+	}
+	return m.flags & restrictions
 }
 
 // sync leaves a user's mount, which is closed even to root, to write at the last close.

@@ -45,6 +45,7 @@ type keeper struct {
 	// The main loop owns the rest.
 	daemon   *daemon // that serves, or has served last
 	progress progress
+	stopping bool // no daemon has acted on the latest request to unmount
 	restarts report.Takeovers
 	oomKills int64 // when that daemon started
 }
@@ -79,6 +80,7 @@ func (k *keeper) watch() error {
 		var err error
 		select {
 		case <-k.Stop:
+			k.stopping = true
 			k.daemon.tell(message{Kind: kindUnmount})
 		case u := <-k.upgrades:
 			err = k.upgrade(u)
@@ -103,6 +105,8 @@ func (k *keeper) note(m message) {
 	switch m.closeDescriptors(); m.Kind {
 	case kindCaughtUp:
 		k.progress = progress{caughtUp: true, ending: k.progress.ending}
+	case kindTriedUnmount:
+		k.stopping = false
 	case kindEnding:
 		k.progress.ending = true
 	}
@@ -121,7 +125,7 @@ func (k *keeper) mourn() error {
 	case !d.recovers:
 		return fmt.Errorf("the daemon has died (%s), and with --recover=false the mount ends as in a power cut", d.fate())
 	}
-	return k.replace(d, d.fate())
+	return k.replace(d, k.causeOf(d), d.fate())
 }
 
 // end leaves a dead mount, unless it has been unmounted.

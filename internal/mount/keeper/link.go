@@ -167,6 +167,9 @@ func (l *Link) CaughtUp() {
 	l.tell(message{Kind: kindCaughtUp})
 }
 
+// TriedUnmount reports that a successor need not try again, whatever has come of it.
+func (l *Link) TriedUnmount() { l.tell(message{Kind: kindTriedUnmount}) }
+
 // Panicked names the cause of the daemon's coming death.
 func (l *Link) Panicked(cause string) {
 	const longest = 200

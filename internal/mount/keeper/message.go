@@ -31,19 +31,20 @@ const (
 
 // From a daemon to the keeper. Where one carries a pipe, closing that is the answer.
 const (
-	kindHold       kind = "hold"
-	kindRelease    kind = "release"  // may carry a pipe
-	kindAttached   kind = "attached" // carries /dev/fuse
-	kindLine       kind = "line"     // carries a socket for calls
-	kindPresent    kind = "present"  // carries the file of awaitDeparture
-	kindPrepared   kind = "prepared"
-	kindServing    kind = "serving"
-	kindCaughtUp   kind = "caught up"
-	kindSynced     kind = "synced"
-	kindHandedOver kind = "handed over"
-	kindPanic      kind = "panic"
-	kindEnding     kind = "ending" // the mount has gone, and needs no successor
-	kindFailed     kind = "failed" // also to the upgrade command
+	kindHold         kind = "hold"
+	kindRelease      kind = "release"  // may carry a pipe
+	kindAttached     kind = "attached" // carries /dev/fuse
+	kindLine         kind = "line"     // carries a socket for calls
+	kindPresent      kind = "present"  // carries the file of awaitDeparture
+	kindPrepared     kind = "prepared"
+	kindServing      kind = "serving"
+	kindCaughtUp     kind = "caught up"
+	kindSynced       kind = "synced"
+	kindHandedOver   kind = "handed over"
+	kindTriedUnmount kind = "tried to unmount"
+	kindPanic        kind = "panic"
+	kindEnding       kind = "ending" // the mount has gone, and needs no successor
+	kindFailed       kind = "failed" // also to the upgrade command
 )
 
 // On a line, where each is answered by kindDone; and between the upgrade command and the keeper.

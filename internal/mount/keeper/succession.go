@@ -13,7 +13,7 @@ import (
 // This file replaces a daemon that has died, and decides when to give up.
 
 // The mount ends after so many successors in a row have died before they had answered
-// the requests that they inherited. A kill from outside says less about those requests.
+// the requests that they inherited. A kill says less about those requests.
 const (
 	maxFailures = 3
 	maxKills    = 20
@@ -26,15 +26,14 @@ type progress struct {
 }
 
 // replace starts successors of the same release until one serves.
-func (k *keeper) replace(dead *daemon, why string) error {
+func (k *keeper) replace(dead *daemon, cause report.Cause, why string) error {
 	for {
-		cause := k.causeOf(dead)
 		switch p := &k.progress; {
 		case k.incomplete.Load():
 			return powerCut(fmt.Errorf("the daemon has died (%s), and the keeper lacks some of its files", why))
 		case p.caughtUp:
 			p.caughtUp = false
-		case cause == report.CauseKill:
+		case cause == report.CauseKill || cause == report.CauseOOM:
 			p.kills++
 		default:
 			p.failures++
@@ -57,7 +56,7 @@ func (k *keeper) replace(dead *daemon, why string) error {
 		if errors.Is(err, fdstore.ErrDamaged) {
 			return powerCut(err)
 		}
-		dead, why = successor, err.Error()
+		dead, cause, why = successor, k.causeOf(successor), err.Error()
 	}
 }
 
@@ -113,7 +112,9 @@ func (k *keeper) install(d *daemon, origin fdstore.Origin) error {
 	d.files = map[string]int{}
 	m.takeNamed(d.files)
 	d.settings, d.formats, d.recovers = m.Settings, m.Formats, m.Recover
-	k.daemon = d
+	if k.daemon = d; k.stopping {
+		d.tell(message{Kind: kindUnmount})
+	}
 	return nil
 }
 

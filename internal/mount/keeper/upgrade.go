@@ -127,7 +127,7 @@ func (k *keeper) upgrade(u upgrade) error {
 	next.close()
 	successor.release = old.release
 	k.progress.caughtUp = true // the old release has not failed
-	if ended := k.replace(successor, err.Error()); ended != nil {
+	if ended := k.replace(successor, report.CauseUpgrade, err.Error()); ended != nil {
 		u.answer <- ended
 		return ended
 	}

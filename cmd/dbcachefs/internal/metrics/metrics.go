@@ -116,6 +116,7 @@ func render(mount report.Mount, files []report.File) []byte {
 	}
 	e.addHistograms("request_duration_seconds", "Time that the daemon took to answer a caller.", mount.Latency.Caller)
 	e.addHistograms("backing_duration_seconds", "Time that the device took to answer the daemon.", mount.Latency.Volume)
+	e.addRestarts(mount.Takeovers)
 	e.addDisk(&mount)
 	e.addFiles(files)
 	return e.Bytes()

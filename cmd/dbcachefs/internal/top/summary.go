@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"strings"
+	"time"
 
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
@@ -53,7 +54,12 @@ func MountSummary(m report.Mount) string {
 	s.latency("caller waits", m.Latency.Caller)
 	s.latency("device takes", m.Latency.Volume)
 	s.disk(m)
-	s.row("daemon", fmt.Sprint("pid ", m.PID))
+	daemon := []string{fmt.Sprint("pid ", m.PID)}
+	if m.Restarts > 0 {
+		daemon = append(daemon, count(m.Restarts, "restarts"),
+			fmt.Sprintf("the latest at %s (%s)", m.LastRestartTime.Local().Format(time.DateTime), m.LastRestartCause))
+	}
+	s.row("daemon", daemon...)
 	return s.String()
 }
 
