@@ -163,7 +163,7 @@ func (f *File) Resume(version Version) {
 	defer f.pool.lock().Unlock()
 	if f.disk != nil {
 		claimed := f.disk
-		f.pool.mu.without(func() { claimed = f.pool.disk.Claim(version) })
+		f.pool.mu.without(func() { claimed = claimed.Resume(version) })
 		f.disk = claimed
 	}
 }

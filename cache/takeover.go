@@ -38,6 +38,9 @@ type Takeover struct {
 	Descriptors []int
 	// Cold drops the pages that are durable in their stores.
 	Cold bool
+	// DiskIndex is the memory of a dead pool's SharedMemory.DiskIndex, or nil. It is read only
+	// in New. No store may have been changed by another pool since.
+	DiskIndex []byte
 }
 
 // InheritedFile is a file of the old pool.
@@ -90,9 +93,22 @@ func (p *Pool) FinishTakeover() error {
 	if err := p.heir.finish(); err != nil {
 		return err
 	}
-	p.heir = nil
+	if p.heir = nil; p.disk != nil {
+		p.disk.FinishTakeover()
+	}
 	p.start()
 	return nil
+}
+
+// trustsDisk reports whether the old pool had told the disk cache of every change to a
+// file's store, other than the write-back of pages that are still dirty.
+func (p *Pool) trustsDisk(id uint64) bool {
+	defer p.lock().Unlock()
+	if p.heir == nil {
+		return false
+	}
+	l := p.heir.byID[id]
+	return l != nil && !l.Changing && l.Errno == 0 && l.Lost.Epoch == 0
 }
 
 // heir holds the old pool's frames until their files claim them.

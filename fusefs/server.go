@@ -112,14 +112,13 @@ func (s *Server) build(dir string, o Options) (err error) {
 	if s.store, err = s.link.TakeOver(formats); err != nil {
 		return err
 	}
-	if o.Cache.Takeover, err = s.inheritPages(); err != nil {
+	takeover, release, err := s.inheritPages()
+	if err != nil {
 		return err
 	}
-	s.fs, err = openFileSystem(dir, s.mountpoint, o, s.store)
-	for _, fd := range o.Cache.Takeover.Descriptors {
-		_ = unix.Close(fd)
-	}
-	if err != nil {
+	defer release()
+	o.Cache.Takeover = takeover
+	if s.fs, err = openFileSystem(dir, s.mountpoint, o, s.store); err != nil {
 		return err
 	}
 	if err := s.leavePages(); err != nil {

@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/loop"
@@ -29,19 +31,48 @@ const (
 	tablePrefix = fdstore.MemoryPrefix + "table/"
 )
 
+// diskIndexName is the disk cache's index, which is each daemon's own too.
+const diskIndexName = fdstore.MemoryPrefix + "disk-index"
+
 // restPatience is how long a handover waits for the requests under way, try by try. No
 // new request is read meanwhile.
 var restPatience = [...]time.Duration{200 * time.Millisecond, time.Second, 5 * time.Second}
 
-// inheritPages returns what a predecessor has left of the pool. The caller closes the descriptors.
-func (s *Server) inheritPages() (t cache.Takeover, err error) {
+// inheritPages returns what a predecessor has left of the pool. release must follow leavePages.
+func (s *Server) inheritPages() (t cache.Takeover, release func(), err error) {
 	if t.Descriptors = takeAll(s.store, pagesPrefix); len(t.Descriptors) == 0 && s.store.Origin() != fdstore.NewMount {
-		return t, fmt.Errorf("%w: the keeper has none of the pages", fdstore.ErrDamaged)
+		return t, nil, fmt.Errorf("%w: the keeper has none of the pages", fdstore.ErrDamaged)
 	}
 	// A panic may have damaged any frame. After the OOM killer, the memory is needed.
 	cause := s.link.Takeovers.LastRestartCause
 	t.Cold = cause == report.CausePanic || cause == report.CauseOOM
-	return t, nil
+	index, hadDisk := s.store.Take(diskIndexName)
+	var st unix.Stat_t
+	// A handover saves the index on the disk.
+	if hadDisk && s.store.Origin() == fdstore.Crash && cause != report.CausePanic && unix.Fstat(index, &st) == nil {
+		t.DiskIndex, _ = unix.Mmap(index, 0, int(st.Size), unix.PROT_READ, unix.MAP_SHARED) // or the disk starts empty
+	}
+	return t, func() {
+		for _, fd := range t.Descriptors {
+			backing.Close(fd)
+		}
+		if t.DiskIndex != nil {
+			_ = unix.Munmap(t.DiskIndex)
+		}
+		if hadDisk {
+			freeSoon(index)
+		}
+	}, nil
+}
+
+// freeSoon empties and closes shared memory, without adding to the pause.
+func freeSoon(fds ...int) {
+	crash.Go(func() {
+		for _, fd := range fds {
+			shared.Empty(fd)
+			backing.Close(fd)
+		}
+	})
 }
 
 func takeAll(store *fdstore.Store, prefix string) (fds []int) {
@@ -65,13 +96,13 @@ func (s *Server) leavePages() (err error) {
 			backing.Close(fd)
 		}
 	}
-	oldTable := takeAll(s.store, tablePrefix)
-	crash.Go(func() {
-		for _, fd := range oldTable {
-			shared.Empty(fd)
-			backing.Close(fd)
-		}
-	})
+	freeSoon(takeAll(s.store, tablePrefix)...)
+	if index := pool.SharedMemory().DiskIndex; index != nil {
+		fd, _ := index.Descriptors()
+		err = errors.Join(err, s.store.Put(diskIndexName, fd))
+	} else {
+		s.store.Drop(diskIndexName)
+	}
 	for i, region := range pool.SharedMemory().Regions[:shared.RegionFrames] {
 		fd, _ := region.Descriptors()
 		err = errors.Join(err, s.store.Put(tablePrefix+strconv.Itoa(i), fd))

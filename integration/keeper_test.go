@@ -236,6 +236,20 @@ func TestKeeperNeedsNoFileOfTheFlagsAfterACrash(t *testing.T) {
 	expectSame(t, "the daemon's name", rig.Run(t, "cat", fmt.Sprintf("/proc/%d/comm", m.Daemon.PID)), "dbcachefs\n")
 }
 
+func TestKeeperDoesWithoutADiskCacheThatKeepsSuccessorsFromStarting(t *testing.T) {
+	t.Parallel()
+	top := rig.Dir(t)
+	m := rig.New(t, diskFlags(top+"/disk", "8MiB")...)
+	m.ExpectLog("does without the disk cache")
+	rig.Check(t, os.Rename(top+"/disk", top+"/moved"))
+	other := rig.New(t, diskFlags(top+"/disk", "8MiB")...)
+	m.KillDaemon()
+	expectSame(t, "the disk cache", m.Stats().DiskCache.State, report.DiskOff)
+	other.Unmount()
+	m.Upgrade()
+	expectSame(t, "its size after an upgrade", m.Stats().DiskCache.Size, 8<<20)
+}
+
 func TestKeeperUnmountsOnASignalDuringATakeover(t *testing.T) {
 	t.Parallel()
 	m := rig.New(t)

@@ -74,9 +74,20 @@ starts() { [ $(wc -l < /home/log) = $1 ]; }
 pid() { systemctl show --value -p MainPID $1; }
 systemctl enable dbcachefs@db
 systemctl start db; eventually starts 1
+
+# Neither a dead daemon nor a reload disturbs the database.
+stats() { dbcachefs stats --json '/srv/my db' | grep -Po "\"$1\": \K[^,]*"; }
+database=$(pid db)
+kill -KILL $(stats pid); stats pid
+for flags in '--policy lirs' '--cache-size 12M'; do
+	echo "FLAGS=$flags" >> /etc/dbcachefs/db.conf; systemctl reload dbcachefs@db
+done
+echo "after reloads: $(stats restarts) $(stats cache_size) $(stats policy)"
+test $(pid db) = $database
+
 systemctl kill --signal=KILL dbcachefs@db; eventually starts 2
 
-# This time the database has failed before systemd learns of the daemon's death.
+# This time the database has failed before systemd learns of the keeper's death.
 touch /home/fragile; daemon=$(pid dbcachefs@db); database=$(pid db)
 kill -STOP $!; kill -KILL $daemon; eventually grep -q zombie /proc/$database/status; kill -CONT $!
 eventually starts 3
@@ -88,7 +99,8 @@ systemctl start db; eventually starts 4; database=$(pid db)
 systemctl start dbcachefs@db || echo refused
 test $(pid db) = $database
 cat /home/log`, "CGROUP="+cgroupForSystemd(t))
-	wantText(t, out, strings.Repeat("started on tmpfs fuse.dbcachefs\n", 3)+"started on tmpfs\n", "after a stop: inactive on tmpfs\n", "refused\n")
+	wantText(t, out, strings.Repeat("started on tmpfs fuse.dbcachefs\n", 3)+"started on tmpfs\n", "after a stop: inactive on tmpfs\n", "refused\n",
+		`after reloads: 3 12582912 "auto"`)
 }
 
 func TestGuideFstabWithAVolumeOfItsOwn(t *testing.T) {
@@ -104,7 +116,7 @@ mount -a; findmnt -no FSTYPE /srv/db; ls /srv/db; umount /srv/db`,
 	wantText(t, out, "RequiresMountsFor=/mnt/db", "Before=db.service", "db.service.requires/srv-db.mount", "fuse.dbcachefs\nlost+found\n")
 }
 
-func TestGuidePostgreSQLAfterTheDaemonDied(t *testing.T) {
+func TestGuidePostgreSQLAfterTheMountEnded(t *testing.T) {
 	t.Parallel()
 	rig.Tool(t, "pg_createcluster")
 	blocks := guideBlockList(t, "postgresql.md", "sh")
@@ -122,7 +134,7 @@ sql() { runuser -u postgres -- psql -Atc "$1"; }
 sql 'CREATE TABLE t AS SELECT generate_series(1, 1000)'
 postmaster=$(cat /run/postgresql/$version-main.pid)
 daemon=$(dbcachefs stats --json $data | grep -Po '"pid": *\K\d+')
-kill -KILL $daemon; while stat -f $data > /dev/null; do sleep 0.01; done
+kill -KILL $(ps -o ppid= $daemon) $daemon; while stat -f $data > /dev/null; do sleep 0.01; done
 dbcachefs mount --daemon $data 2> /home/refusal || grep -F "postgres (pid $postmaster)" /home/refusal
 `+find("start-stop-daemon")+`
 sql "SELECT 'rows: ' || count(*) FROM t"

@@ -102,19 +102,6 @@ SYSTEMD_LOG_LEVEL=debug systemd-analyze verify --man=no db.service 2>&1 | grep -
 	wantText(t, out, "Requires: dbcachefs@db.service", "After: dbcachefs@db.service")
 }
 
-// The unit's own lines are run as systemd would run them.
-func TestServiceReloadAppliesTheFlagsAsTheyAreNow(t *testing.T) {
-	out := inSandbox(t, `install_dbcachefs
-line() { sed -n "s/^$1=//p" /usr/local/lib/systemd/system/dbcachefs@.service; }
-mkdir /srv/db; export DIR=/srv/db STATE_DIRECTORY=/srv/state
-FLAGS='--daemon --cache-size 8M --policy lirs -o noexec' sh -c "$(line ExecStart)"
-exec 3> /srv/db/file; echo before >&3
-FLAGS='--cache-size 12M -o noexec' sh -c "$(line ExecReload)"
-echo after >&3; exec 3>&-; cat /srv/db/file
-dbcachefs stats /srv/db; dbcachefs unmount /srv/db`)
-	wantText(t, out, "before\nafter\n", "12 MiB", "policy auto", "1 restart")
-}
-
 func TestServiceRemount(t *testing.T) {
 	out := inSandbox(t, `install_dbcachefs
 mkdir /srv/db

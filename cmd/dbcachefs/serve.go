@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 
+	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/cmd/dbcachefs/internal/metrics"
 	"github.com/dbcachefs/dbcachefs/fusefs"
 	"github.com/dbcachefs/dbcachefs/internal/hint/rules"
@@ -110,6 +111,11 @@ func (d *daemon) start() (*fusefs.Server, error) {
 	}
 	if file := d.kept[keptRules]; file != nil {
 		o.ConfigFile = fmt.Sprint("/proc/self/fd/", file.Fd())
+	}
+	if d.link.LastTry && (o.Cache.Disk.Size != 0 || o.TraceFile != "" || o.StateDir != "") {
+		d.log.Warn("two successors have failed, so this one does without the disk cache, the trace and the state directory; " +
+			"dbcachefs upgrade brings them back")
+		o.Cache.Disk, o.TraceFile, o.StateDir = cache.DiskConfig{}, "", ""
 	}
 	server, err := fusefs.Mount(d.mount.Dir, d.mount.Mountpoint, o)
 	release()

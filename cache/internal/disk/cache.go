@@ -8,8 +8,8 @@
 //     match it are a miss, so nothing that happens to the disk can change a result.
 //  3. Only Read waits for the disk, and for two seconds at most. New pages are copied
 //     to a batch that one goroutine writes, and are refused while every batch is taken.
-//  4. The index is on the disk only while no cache has it open. So a crash
-//     leaves an empty cache.
+//  4. The index is on the disk only while no cache has it open. So a power cut
+//     leaves an empty cache. A daemon's successor reads the index in its memory.
 //  5. Cache.mu guards everything. It is never held across I/O, and no other
 //     lock is taken under it.
 //
@@ -137,6 +137,7 @@ func openAndLoad(config Config, pageSize int, log *slog.Logger) (*Cache, error) 
 	c, err := NewSimulated(config, pageSize)
 	if err == nil {
 		c.log, c.dir, c.device = log, dir, dir.pages
+		ownersIn(c.memory)[0] = c.shapeAsOwner()
 		if err = c.takeSavedIndex(); err != nil {
 			c.unmapIndex()
 		}

@@ -31,6 +31,7 @@ type File struct {
 	serial uint64 // never used twice
 
 	// Guarded by cache.mu.
+	id          uint64         // the pool's
 	number      uint32         // in tags; 0 while it has no pages
 	published   *atomic.Uint32 // where clients find it, or nil
 	pages       int
@@ -47,16 +48,20 @@ type fileTable struct {
 	byNumber    []*File
 	vacant      []uint32
 	kept        map[uint64]*File // by Version.File
+	inherited   map[uint64]*File // by the pool's id, during a takeover
 	issued      uint64
 	missedPages int64 // the sum over the files in use: the data that wants caching
 }
 
-func newFileTable() fileTable { return fileTable{byNumber: []*File{nil}, kept: map[uint64]*File{}} }
+func newFileTable() fileTable {
+	return fileTable{byNumber: []*File{nil}, kept: map[uint64]*File{}, inherited: map[uint64]*File{}}
+}
 
 // number gives a file a number if it has none, and fails if all are taken.
 func (t *fileTable) number(f *File) bool {
 	switch last := len(t.vacant) - 1; {
 	case f.number != 0:
+		return true
 	case last >= 0:
 		f.setNumber(t.vacant[last])
 		t.vacant = t.vacant[:last]
@@ -65,6 +70,7 @@ func (t *fileTable) number(f *File) bool {
 		f.setNumber(uint32(len(t.byNumber)))
 		t.byNumber = append(t.byNumber, f)
 	}
+	f.saveOwner()
 	return f.number != 0
 }
 
@@ -116,6 +122,7 @@ func (f *File) Keep(version Version, path string) {
 	if f.pages > 0 {
 		f.kept, f.version, f.path = true, version, path
 		c.files.kept[version.File] = f
+		f.saveOwner()
 	}
 }
 
@@ -135,7 +142,7 @@ func (c *Cache) Prune(current func(path string, version Version) bool) {
 	for _, f := range c.files.kept { // a map may change while it is ranged over
 		path, version := f.path, f.version
 		c.mu.Unlock()
-		stays := current(path, version)
+		stays := path == "" || current(path, version) // an inherited file has no path
 		c.mu.Lock()
 		if !stays && f.kept && f.version == version {
 			f.drop(0, math.MaxInt64)

@@ -58,7 +58,7 @@ func indexBytes(slots int64) int64 {
 }
 
 func mapIndex(slots int) (index, error) {
-	size := int(indexBytes(int64(slots)))
+	size := (int(indexBytes(int64(slots)))+7)&^7 + ownersBytes
 	region, err := shared.NewRegion("disk-index", size)
 	if err != nil {
 		return index{}, err

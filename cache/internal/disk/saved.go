@@ -96,6 +96,7 @@ func (c *Cache) decode(file io.Reader) error {
 	}
 	for _, f := range c.files.byNumber[1:] {
 		f.kept, c.files.kept[f.version.File] = true, f
+		f.saveOwner()
 	}
 	return nil
 }

@@ -28,6 +28,8 @@ type Link struct {
 	Given *Settings
 	// Files are those that the latest daemon to serve gave to Serving.
 	Files map[string]int
+	// LastTry says that the mount ends if this daemon fails too.
+	LastTry bool
 	// Takeovers counts this daemon too.
 	Takeovers report.Takeovers
 
@@ -65,7 +67,7 @@ func Connect(recovers bool) (*Link, error) {
 	takeName()
 	greeting.takeNamed(l.Files)
 	l.Previous, l.formats, l.successor = greeting.Previous, greeting.Formats, greeting.Restarts != nil
-	if l.Given = greeting.Settings; l.successor {
+	if l.Given, l.LastTry = greeting.Settings, greeting.LastTry; l.successor {
 		l.Takeovers = *greeting.Restarts
 	}
 	// Each growth of the table of descriptors takes milliseconds, so let it grow once.

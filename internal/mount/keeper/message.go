@@ -69,6 +69,7 @@ type message struct {
 	Previous  *Settings         `json:",omitempty"` // in the greeting of an upgrade
 	Defaults  bool              `json:",omitempty"` // an upgrade keeps no flag that it does not give
 	IfChanged bool              `json:",omitempty"` // an upgrade that changes no flag is left out
+	LastTry   bool              `json:",omitempty"` // the mount ends if this daemon fails
 	Formats   Formats           `json:",omitempty"`
 	Recover   bool              `json:",omitempty"`
 	Origin    fdstore.Origin    `json:",omitempty"`

@@ -43,7 +43,7 @@ func (k *keeper) replace(dead *daemon, cause report.Cause, why string) error {
 		}
 		k.Log.Warn("the daemon has died; a successor takes over", "cause", cause, "pid", dead.process.Pid, "detail", why)
 		k.restarts = k.restarts.With(cause, time.Now())
-		greeting := message{Restarts: &k.restarts}
+		greeting := message{Restarts: &k.restarts, LastTry: k.progress.failures == maxFailures-1}
 		greeting.attach(dead.files)
 		successor, err := k.startPatiently(dead.release, greeting)
 		if err != nil {
