@@ -132,7 +132,7 @@ func startInContainer(t *testing.T, m *rig.Mount) *agent {
 func TestLibraryServesAContainerThatBindsTheSockets(t *testing.T) {
 	t.Parallel()
 	rig.NeedRoot(t)
-	m := numberedMount(t, fmt.Sprint("--clients=", containerUser), "--recover", "--write-mode=through")
+	m := numberedMount(t, fmt.Sprint("--clients=", containerUser))
 	rig.Check(t, os.Chown(m.Path("b"), containerUser, containerUser))
 	rig.Check(t, os.Chmod(m.Path("a"), 0o644))
 	c := startInContainer(t, m)
