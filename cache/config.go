@@ -9,7 +9,6 @@ import (
 	"math/bits"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
-	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/text/size"
 )
 
@@ -45,8 +44,8 @@ type Config struct {
 	Simulated bool
 	// Takeover adopts the frames of an earlier pool.
 	Takeover Takeover
-	// Trial is for the project's own measurements.
-	Trial replace.Trial
+	// Trial varies a simulated pool.
+	Trial Trial
 	// Log receives failures that no caller sees. Nil means slog's default.
 	Log *slog.Logger
 }

@@ -134,14 +134,18 @@ func (f *File) Allocate(mode uint32, off, n int64) error {
 // Reset tells the cache that the store was changed by someone else. Clean pages
 // are dropped; dirty ones will overwrite the change. It asks for the store's size
 // at a moment when no write-back can alter that.
-func (f *File) Reset(storedSize func() (int64, error)) error {
+func (f *File) Reset(storedSize func() (int64, error)) (err error) {
 	defer f.pool.lock().Unlock()
 	x := f.exclusive().acquire()
 	defer x.release()
 	x.dropClean(&f.inode, hint.Whole)
 	var size int64
-	if err := x.changeStore(func() (err error) { size, err = storedSize(); return err }); err != nil {
+	if x.mu.without(func() { size, err = storedSize() }); err != nil {
 		return err
+	}
+	// A log has no pages, and its clients' own writes look like someone else's.
+	if !f.clients.log.direct || size != f.size {
+		f.noteChange()
 	}
 	f.stored = size
 	for _, e := range x.resident(&f.inode, hint.Whole) {

@@ -88,7 +88,7 @@ func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Re
 	p = &Pool{config: c, memory: memory}
 	b := &p.buffers
 	b.replace, err = replace.New(replace.Config{
-		Frames: size, PageSize: c.PageSize, Policy: c.Policy, Allocator: c.Allocator, Prefetch: !c.NoPrefetch, Trial: c.Trial,
+		Frames: size, PageSize: c.PageSize, Policy: c.Policy, Allocator: c.Allocator, Prefetch: !c.NoPrefetch, ScarceReads: c.Trial.ScarceReads,
 	})
 	if err != nil {
 		return nil, err

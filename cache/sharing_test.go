@@ -101,6 +101,18 @@ func TestLogSurvivesAReplicaButNotAReader(t *testing.T) {
 	}
 }
 
+func TestLogSurvivesAResetThatKeepsItsSize(t *testing.T) {
+	f := newSharedFile(t)
+	f.commit()
+	f.commit()
+	for _, size := range []int64{f.Size(), faultPage} {
+		same := size == f.Size()
+		if rig.Check(t, f.Reset(func() (int64, error) { return size, nil })); f.isLog() != same {
+			t.Errorf("after a reset to %d bytes, being a log is %t", size, f.isLog())
+		}
+	}
+}
+
 func TestPagesThatAClientWillNeedAreReadOnce(t *testing.T) {
 	f := newSharedFile(t)
 	f.pool.Absorb([]cache.ClientCall{{File: f.File, Kind: cache.CallWillNeed, Offset: 40 * faultPage, Length: 4 * faultPage}}, 0)

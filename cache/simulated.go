@@ -9,6 +9,20 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 )
 
+// Trial holds the settings that only a simulation uses.
+type Trial struct {
+	// ScarceReads stands in for the timing of a slow device, which a simulation lacks.
+	ScarceReads bool
+	// Without switched parts of the default policy off.
+	//
+	// Deprecated: It has no effect.
+	Without uint8
+	// FreezeAfter stopped the feedback.
+	//
+	// Deprecated: It has no effect.
+	FreezeAfter int64
+}
+
 // A simulated pool is the same engine without its surroundings: one page stands for all
 // frames, the clock stands still, and background work runs at once or not at all.
 func newSimulated(config Config, frames int) (*Pool, error) {

@@ -6,7 +6,6 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
 	"github.com/dbcachefs/dbcachefs/internal/shared"
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 )
 
 // This file lets other modules name the internal types that the exported API uses.
@@ -108,10 +107,5 @@ const (
 	CallWillNeed = shared.KindWillNeed
 )
 
-// The types in a [Config] that serve tests and measurements.
-type (
-	// Trial varies replacement in a simulation.
-	Trial = experiment.Trial
-	// DiskDevice is what the disk cache reads and writes.
-	DiskDevice = disk.Device
-)
+// DiskDevice is what the disk cache reads and writes. It serves tests.
+type DiskDevice = disk.Device

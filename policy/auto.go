@@ -19,7 +19,7 @@ import (
 // Unlike both, it goes on counting pages that have left, so that its own choices
 // do not bias the counts, and its classes come from what a filesystem can see.
 //
-// Each class has a list in order of last use, and offers one page: see offerOf.
+// Each class has a list in order of last use, and names one candidate: see candidateOf.
 // The pool makes an instance for each busy file, and all share one learner.
 //
 // Switching among fixed policies was rejected: one pool serves loops, logs and
@@ -29,19 +29,18 @@ type auto struct {
 	learner *worth.Learner
 	holder  worth.Holder
 	lists   []List   // by class
-	fingers []Slot   // by class: a page near the age of least worth, or 0
 	inUse   []uint64 // a bit for each class that has pages here, or ghosts from here
 	leaving List     // neighbours of a victim, which go next
 
-	least     tournament // by class: the worth of its offer, as last seen
+	least     tournament // by class: the worth of its candidate, as last seen
 	seenAt    uint32     // the tick at which all of least was last brought up to date
 	byRecency bool       // whether least then ranked by age alone
-	best      offer      // the least of all offers; empty if it must be found again
+	best      candidate  // the least of all candidates; empty if it must be found again
 	bestAt    uint32     // the tick at which it was found
 }
 
-// offer is a page that could leave.
-type offer struct {
+// candidate is a page that could leave.
+type candidate struct {
 	slot  Slot
 	worth float32
 }
@@ -84,7 +83,7 @@ func (p *auto) pushUsed(s Slot, page *node, r *Reference) {
 
 func (p *auto) push(s Slot, id worth.ClassID) {
 	for int(id) >= len(p.lists) {
-		p.lists, p.fingers = append(p.lists, List{}), append(p.fingers, 0)
+		p.lists = append(p.lists, List{})
 		p.least.cover(int(id))
 		if len(p.lists) > 64*len(p.inUse) {
 			p.inUse = append(p.inUse, 0)
@@ -100,7 +99,7 @@ func (p *auto) push(s Slot, id worth.ClassID) {
 	}
 	p.least.lower(int(id), youngest)
 	if youngest <= p.best.worth {
-		p.best = offer{}
+		p.best = candidate{}
 	}
 }
 
@@ -121,9 +120,9 @@ func (p *auto) classes(yield func(id int, c *worth.Class) bool) {
 	}
 }
 
-func (p *auto) Gains(byRecency bool, add func(pages, gain float32)) {
+func (p *auto) Gains(_ bool, add func(pages, gain float32)) {
 	for id, c := range p.classes {
-		p.learner.Gains(c, p.holder, p.lists[id].Len(), byRecency, add)
+		p.learner.Gains(c, p.holder, p.lists[id].Len(), add)
 	}
 }
 
@@ -154,14 +153,11 @@ func (p *auto) unlink(s Slot) { p.unlinkFrom(s, p.t.at(s).Class) }
 func (p *auto) unlinkFrom(s Slot, id worth.ClassID) {
 	page := p.t.at(s)
 	if p.best.slot == s {
-		p.best = offer{}
+		p.best = candidate{}
 	}
 	if page.state&leaving != 0 {
 		p.leaving.Remove(p.t, s)
 		return
-	}
-	if p.fingers[id] == s {
-		p.fingers[id] = cmp.Or(page.Older, page.Newer)
 	}
 	p.lists[id].Remove(p.t, s)
 }

@@ -12,13 +12,13 @@ type Estimator interface {
 	// NextLoss is the cost of losing the page that Evict would return, on any
 	// scale that all instances of the pool's estimators share; auto's is hits for
 	// each sixteenth of the pool that is used. A negative loss says that the page
-	// should leave even if its file is below its target. It returns false if no
-	// page can leave.
+	// should leave even if its file is below its target. Other losses are compared only
+	// under [Need.ByRecency], to find the oldest page. It returns false if no page can leave.
 	NextLoss(n Need) (loss float32, ok bool)
 	// Gains reports the pages that the instance holds or would like to hold, in
 	// any order and any grouping. A gain is the hits that one such page is
-	// expected to give for each page reference that the pool serves. With
-	// byRecency, it reports the pages that LRU would hold.
+	// expected to give for each page reference that the pool serves. The pool
+	// no longer sets byRecency.
 	Gains(byRecency bool, add func(pages, gain float32))
 }
 

@@ -4,15 +4,19 @@ import (
 	"math"
 
 	"github.com/dbcachefs/dbcachefs/fcm"
+	"github.com/dbcachefs/dbcachefs/policy"
 )
 
-// This file turns feedback into records, and records into targets, once an epoch.
+// This file turns feedback into records, and records into targets.
 
 const (
 	// An epoch is a quarter as many page references as the pool holds pages. It is
 	// at least minEpoch, and more for each monitor, to pay for the work at its end.
 	epochsPerPool             = 4
 	minEpoch, epochPerMonitor = 512, 32
+	// The targets are also renewed once this part of the pool has been evicted. Until
+	// then, a file that has outgrown its target replaces its own pages.
+	movedFraction = 32
 	// The stacks' counts fade over this many pools' worth of references: enough to
 	// see a loop of a few pools come round.
 	memoryPools = 6
@@ -42,9 +46,8 @@ type allocator struct {
 	epoch                uint32
 	epochStart, epochEnd uint32
 	references           float64 // of all files, fading as the stacks do
-	frozenIn             int64   // references until Trial.FreezeAfter
 
-	forAdvice bool // the running eviction makes room for a load on advice
+	allocatedIn uint64 // the eviction
 
 	activity         activity
 	monitors         [maxMonitors]monitor
@@ -62,7 +65,7 @@ type allocator struct {
 }
 
 func (m *Manager) initAllocator(r rule) {
-	m.rule, m.epochEnd, m.frozenIn = r, minEpoch, m.config.FreezeAfter
+	m.rule, m.epochEnd = r, minEpoch
 	m.poolStack = m.newStack(poolSamples)
 	m.monitors[0] = m.newMonitor(nil)
 	m.addGain = func(pages, gain float32) { m.filling.Add(pages, gain*float32(m.references)) }
@@ -70,15 +73,10 @@ func (m *Manager) initAllocator(r rule) {
 
 func (m *Manager) transientShare() int { return max(1, m.capacity/transientFraction) }
 
-func (m *Manager) frozen() bool { return m.config.FreezeAfter > 0 && m.frozenIn <= 0 }
-
 func (m *Manager) endEpoch() {
 	length := m.now - m.epochStart
 	m.references += float64(length)
-	if !m.frozen() {
-		m.allocate()
-	}
-	m.frozenIn -= int64(length)
+	m.allocate()
 
 	keep := math.Exp(-float64(length) / float64(memoryPools*max(m.capacity, epochsPerPool*minEpoch)))
 	m.references *= keep
@@ -102,10 +100,21 @@ func (m *Manager) endEpoch() {
 	m.epochEnd = m.now + uint32(max(minEpoch+epochPerMonitor*len(m.active), m.resident/epochsPerPool))
 }
 
+// renewTargets comes before each eviction, and keeps the targets up to date between two epochs.
+func (m *Manager) renewTargets(candidates []*partition, needy *File, need policy.Need) {
+	moved := int(m.evictions - m.allocatedIn)
+	switch {
+	case m.behindLRU:
+		m.followLRU(candidates, needy, need)
+	case m.rule == byThreshold && moved > max(m.capacity/movedFraction, epochPerMonitor*len(m.active)) && needy != nil && !needy.advised:
+		m.allocate()
+	}
+}
+
 // allocate renews the records, and sets every target from them. A target only
 // says who gives up a frame when one is needed, so no frame stands idle.
 func (m *Manager) allocate() {
-	m.active = m.active[:0]
+	m.active, m.allocatedIn = m.active[:0], m.evictions
 	for i := range m.monitors {
 		mon := &m.monitors[i]
 		if mon.inherited > 0 && mon.stack.Length() > inheritedPasses*mon.file.record.Critical {
@@ -173,7 +182,7 @@ func (m *Manager) measureDemand(mon *monitor) {
 	case owner.policy.estimates && m.rule == byThreshold && 2*m.resident >= m.capacity:
 		m.filling = mon.demand
 		for _, part := range owner.partitions {
-			part.estimator.Gains(m.behindLRU, m.addGain)
+			part.estimator.Gains(false, m.addGain)
 		}
 	default:
 		m.curve = mon.stack.Curve(m.curve, 0)

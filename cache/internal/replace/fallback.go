@@ -3,7 +3,6 @@ package replace
 import (
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 	"github.com/dbcachefs/dbcachefs/policy"
 )
 
@@ -75,7 +74,7 @@ func (m *Manager) compare(key uint64, ref *policy.Reference, hit bool) {
 	case m.behindLRU:
 		m.behindLRU = m.deficit > 0
 	default:
-		m.behindLRU = m.deficit > minDeficit*pool && m.rule != byRatio && m.uses(experiment.Fallback) && !m.frozen()
+		m.behindLRU = m.deficit > minDeficit*pool && m.rule != byRatio
 	}
 }
 
@@ -87,5 +86,32 @@ func (m *Manager) restartFallback() {
 			m.baseline.Count(1)
 			m.baseline.Reference(m.table.Key(slot))
 		}
+	}
+}
+
+// followLRU sets the estimators' targets while they are behind.
+// Under LRU a file gains a frame with each miss, and loses one when its page is the oldest.
+// Targets that are an epoch old cannot follow that, so they move before each eviction. A
+// target that a record from an earlier stay has set is left alone.
+func (m *Manager) followLRU(candidates []*partition, needy *File, need policy.Need) {
+	var oldest *account
+	var least float32
+	unused := 0 // of these accounts' targets together
+	for _, part := range candidates {
+		a := part.account
+		if part.estimator == nil || m.monitors[a.monitor].inherited > 0 {
+			continue
+		}
+		if loss, ok := part.estimator.NextLoss(need); ok && (oldest == nil || loss < least) {
+			oldest, least = a, loss
+		}
+		target := a.resident
+		if needy != nil && a == needy.account {
+			target++
+		}
+		unused, a.target = unused+a.target-target, target
+	}
+	if oldest != nil {
+		oldest.target += min(unused, -1)
 	}
 }

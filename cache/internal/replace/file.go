@@ -20,6 +20,7 @@ type File struct {
 	activity activity
 	number   int32
 	resident int32
+	ahead    int32 // of those, in the prefetch buffer
 	yield    prefetch.Yield
 	mix      detect.Mix
 	monitor  uint8 // 0 if it has none
@@ -72,7 +73,7 @@ func (m *Manager) Describe(f *File, out *report.File) {
 	if fallenBack := f.policy.estimates && m.behindLRU; pattern == detect.Looping && !fallenBack {
 		out.Policy = f.policy.loopOrder
 	}
-	out.AllocatedFrames = m.targetOf(f)
+	out.AllocatedFrames = m.targetOf(f) + int(f.ahead)
 	record, ok := m.Record(f)
 	if !ok {
 		record = fcm.Feedback{}.Record()

@@ -20,7 +20,6 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/detect"
 	"github.com/dbcachefs/dbcachefs/internal/slots"
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/prefetch"
 )
@@ -30,11 +29,8 @@ type Config struct {
 	Frames, PageSize  int
 	Policy, Allocator string
 	Prefetch          bool
-	Trial
+	ScarceReads       bool // the store is taken to be short of requests until it is measured
 }
-
-// Trial holds the settings that only measurements use.
-type Trial = experiment.Trial
 
 // Policies lists the accepted policy names.
 func Policies() []string { return policy.Names() }
@@ -61,9 +57,10 @@ type Manager struct {
 	// scanned holds the scanned pages of policies that do not resist scans, and the
 	// pages that were read ahead in vain. It evicts in MRU order, which keeps the
 	// start of a scan in case that turns out to be a loop.
-	scanned   account
-	lastDonor *partition
-	evictions uint64
+	scanned    account
+	lastDonor  *partition
+	evictions  uint64
+	candidates []*partition // work space
 
 	detector detect.Detector
 	windows  [detect.MaxRuns]prefetch.Window
@@ -119,8 +116,6 @@ func (m *Manager) SetCapacity(pages int) {
 		m.restartFallback()
 	}
 }
-
-func (m *Manager) uses(mechanism experiment.Mechanisms) bool { return m.config.Without&mechanism == 0 }
 
 // numbered gives small numbers to objects, so that a page can refer to one
 // without a pointer.

@@ -111,9 +111,6 @@ func (m *Manager) inherit(f *File) {
 	}
 }
 
-// inherits reports whether such a record sets an account's target.
-func (m *Manager) inherits(a *account) bool { return m.monitors[a.monitor].inherited > 0 }
-
 func (m *Manager) stopMonitoring(f *File) {
 	if f.monitor == 0 {
 		return

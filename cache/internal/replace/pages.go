@@ -2,7 +2,6 @@ package replace
 
 import (
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/prefetch"
 )
@@ -29,10 +28,7 @@ type place struct {
 
 func (m *Manager) placeOf(slot int32) *place { return m.places.At(slot) }
 
-func (m *Manager) policyHint(h hint.Page) policy.Hint {
-	if !m.uses(experiment.Levels) {
-		return policy.Hint{}
-	}
+func policyHint(h hint.Page) policy.Hint {
 	return policy.Hint{Level: h.Level, Weight: h.Weight, Useful: h.Useful}
 }
 
@@ -48,7 +44,7 @@ func (m *Manager) admit(f *File, slot int32, page int64, h hint.Page) bool {
 	if *p = (place{file: f.number, priority: h.Priority}); h.Pinned {
 		m.pin(p)
 	}
-	m.table.Put(slot, f.firstKey+uint64(page), m.policyHint(h))
+	m.table.Put(slot, f.firstKey+uint64(page), policyHint(h))
 	f.resident++
 	m.resident++
 	return !h.Pinned
@@ -71,6 +67,7 @@ func (m *Manager) InsertAhead(f *File, slot int32, page int64, h hint.Page) {
 	if m.admit(f, slot, page, h) {
 		p := m.placeOf(slot)
 		p.where, p.number = inAhead, int32(m.ahead.Add(slot, m.now))
+		f.ahead++
 		f.yield.Read()
 	}
 }
@@ -126,7 +123,7 @@ func (m *Manager) Touch(a *Access, slot int32) {
 
 // Rehint applies a page's hint, and its file's policy, if either has changed.
 func (m *Manager) Rehint(slot int32, h hint.Page) {
-	p, old, now := m.placeOf(slot), m.table.Hint(slot), m.policyHint(h)
+	p, old, now := m.placeOf(slot), m.table.Hint(slot), policyHint(h)
 	moves := h.Pinned != (p.where == pinned)
 	var part *partition
 	if p.where == inPartition {
@@ -180,6 +177,7 @@ func (m *Manager) leave(slot int32) {
 		m.pinned--
 	case inAhead:
 		m.ahead.Remove(prefetch.Ticket(p.number))
+		m.files.all[p.file].ahead--
 	case inPartition:
 		part := m.partitions.all[p.number]
 		part.policy.Remove(slot)

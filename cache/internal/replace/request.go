@@ -3,7 +3,6 @@ package replace
 import (
 	"github.com/dbcachefs/dbcachefs/detect"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/prefetch"
 )
@@ -75,7 +74,7 @@ func (m *Manager) Begin(f *File, r Request) Access {
 	f.mix.Add(seen.Pattern)
 	a := Access{
 		file: f, firstKey: f.firstKey + uint64(r.First), lastKey: f.firstKey + uint64(r.First+r.Count-1),
-		small:    r.Count*int64(m.config.PageSize) <= smallRequestBytes && m.uses(experiment.Together),
+		small:    r.Count*int64(m.config.PageSize) <= smallRequestBytes,
 		endsFile: r.First+r.Count >= r.FilePages, backward: seen.Backward, sparse: seen.Sparse,
 		partial: r.Partial, resumes: seen.Resumes && seen.Pattern.InRun(),
 	}
@@ -92,14 +91,10 @@ func (m *Manager) Begin(f *File, r Request) Access {
 }
 
 func (m *Manager) referenceFor(f *File, r *Request, seen *detect.Result) policy.Reference {
-	ref := policy.Reference{Write: r.Write && m.uses(experiment.Writes), Group: m.groupOf(f), ByRecency: m.behindLRU}
-	if !m.uses(experiment.Runs) {
-		return ref
-	}
-	ref.Pattern = seen.Pattern
+	ref := policy.Reference{Pattern: seen.Pattern, Write: r.Write, Group: m.groupOf(f), ByRecency: m.behindLRU}
 	ref.Cheap = m.device.scarce && m.config.Prefetch && seen.Pattern.InRun() && !seen.Sparse
 	long := seen.Length > int64(m.capacity/scanFraction) || r.Advice == hint.Sequential
-	ref.Scan = seen.Pattern == detect.Sequential && long && !r.Write && m.uses(experiment.Scans)
+	ref.Scan = seen.Pattern == detect.Sequential && long && !r.Write
 	return ref
 }
 

@@ -25,3 +25,12 @@ func (m *Manager) noteEnd(a *Access, slot int32, key uint64) {
 	}
 	p.unfinished = hold
 }
+
+// sparingUnfinished returns a test that refuses these pages, and otherwise asks can.
+func (m *Manager) sparingUnfinished(can func(slot int32) bool) func(slot int32) bool {
+	u := &m.unfinished
+	if u.can = can; u.spare == nil { // made once, so that an eviction allocates nothing
+		u.spare = func(slot int32) bool { return !m.placeOf(slot).unfinished && u.can(slot) }
+	}
+	return u.spare
+}

@@ -5,7 +5,6 @@ import (
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 	"github.com/dbcachefs/dbcachefs/policy"
 )
@@ -182,20 +181,11 @@ func TestALogThatIsOverwrittenInPiecesStays(t *testing.T) {
 }
 
 func TestThePagesOfARequestLeaveTogether(t *testing.T) {
-	run := func(without experiment.Mechanisms) Counts {
-		c := defaults
-		c.Without = without
-		s := newScene(t, c, 16*frames)
-		for range 10 * frames {
-			s.read(0, 4*s.skewed(4*frames), 4)
-		}
-		return s.Result().Counts
+	s := newScene(t, defaults, 16*frames)
+	for range 10 * frames {
+		s.read(0, 4*s.skewed(4*frames), 4)
 	}
-	together, apart := run(0), run(experiment.Together)
-	t.Logf("%d reads together, %d apart", together.BackingReads, apart.BackingReads)
-	if together.BackingReads >= apart.BackingReads {
-		t.Error("leaving together saves no read")
-	}
+	together := s.Result().Counts
 	if together.BackingPagesRead < 4*together.BackingReads*99/100 || together.PrefetchedPages > together.ReadMisses/100 {
 		t.Errorf("%+v", together)
 	}
@@ -258,10 +248,10 @@ func TestAFileWithItsOwnPolicySharesByItsCurve(t *testing.T) {
 func TestLevelsHelpAuto(t *testing.T) {
 	// One page in 16 is an inner node. They are scattered, as in a grown tree.
 	const pages, fanOut = 16000, 16
-	misses := func(without experiment.Mechanisms) int64 {
-		s := newScene(t, Config{Frames: 1000, Trial: experiment.Trial{Without: without}}, pages)
+	misses := func(hinted bool) int64 {
+		s := newScene(t, Config{Frames: 1000}, pages)
 		var inner []hint.Range
-		for node := int64(0); node < pages; node += fanOut {
+		for node := int64(0); hinted && node < pages; node += fanOut {
 			inner = append(inner, hint.Range{Span: hint.Span{Start: node * page, End: (node + 1) * page}, Kind: hint.SetLevel, Level: 2})
 		}
 		s.check(s.File(0).SetRanges(inner))
@@ -272,7 +262,7 @@ func TestLevelsHelpAuto(t *testing.T) {
 		}
 		return s.Result().ReadMisses
 	}
-	with, without := misses(0), misses(experiment.Levels)
+	with, without := misses(true), misses(false)
 	if t.Logf("%d misses with levels, %d without", with, without); with >= without {
 		t.Error("levels do not help")
 	}

@@ -6,7 +6,6 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 	"github.com/dbcachefs/dbcachefs/policy"
 )
 
@@ -69,18 +68,70 @@ func TestTheRecordsSetTheTargetsAndResidenceFollows(t *testing.T) {
 	}
 }
 
-func TestFrozenFeedbackMissesMore(t *testing.T) {
-	const steps = 8 * frames
-	misses := func(freezeAfter int64) int64 {
-		s := newScene(t, Config{Frames: frames, Trial: experiment.Trial{FreezeAfter: freezeAfter}}, 1e6, 1e6, 1e6, 1e6)
-		for round := range int32(4) {
-			s.rotate(round, steps)
-		}
-		return s.Result().ReadMisses
+// beyondTargets is the frames that files hold over their targets.
+func (s *scene) beyondTargets() (excess int64) {
+	for _, f := range s.files {
+		got := f.Stats()
+		excess += max(0, got.ResidentPages-int64(got.AllocatedFrames))
 	}
-	live, frozen := misses(0), misses(4*steps) // after the first round
-	if t.Logf("%d misses, and %d with the feedback frozen", live, frozen); frozen < live*110/100 {
-		t.Error("the feedback saves too little")
+	return excess
+}
+
+func TestFilesKeepToTheirTargetsUnderASteadyLoad(t *testing.T) {
+	for name, step := range map[string]func(s *scene, i int64){
+		"hot, skewed, looping and uniform": func(s *scene, i int64) {
+			s.read(0, s.random.Int64N(frames/2), 1)
+			s.read(1, s.skewed(2*frames), 1)
+			s.read(2, i%(2*frames), 1)
+			s.read(3, s.random.Int64N(1e6), 1)
+		},
+		"skewed at three rates, and a scan": func(s *scene, i int64) {
+			s.read(int32(i%6/3+i%6/5), s.skewed(8*frames), 1)
+			s.read(3, i, 1)
+		},
+		"skewed, uniform and written": func(s *scene, i int64) {
+			s.read(0, s.skewed(4*frames), 1)
+			s.read(1, s.random.Int64N(frames), 1)
+			s.write(2, s.skewed(4*frames), 1)
+			s.read(2, s.skewed(4*frames), 1)
+		},
+	} {
+		for _, prefetch := range []bool{false, true} {
+			s := newScene(t, Config{Frames: frames, Prefetch: prefetch}, 1e6, 1e6, 1e6, 1e6)
+			var sum, worst, looks int64
+			for i := range int64(20 * frames) {
+				if step(s, i); i > 10*frames && i%37 == 0 {
+					excess := s.beyondTargets()
+					sum, worst, looks = sum+excess, max(worst, excess), looks+1
+				}
+			}
+			mean := 100 * float64(sum) / float64(looks*frames)
+			if t.Logf("%s, prefetch=%t: %.2f%% of the frames in the mean, %.2f%% at worst", name, prefetch, mean, 100*float64(worst)/frames); mean > 1 {
+				t.Errorf("%s: too many frames are beyond the targets", name)
+			}
+		}
+	}
+}
+
+// A record keeps the frames for a file that gains nothing from them, and that every policy
+// and the fallback would rob. Only the targets can hold them there.
+func TestTheTargetsDecideEvenWhenTheyAreWrong(t *testing.T) {
+	const kept = frames * 3 / 4
+	for _, name := range []string{"auto", "lru"} {
+		s := newScene(t, Config{Frames: frames, Policy: name}, 1e6, 1e6)
+		for i := range 12 * frames {
+			if i%1024 == 0 {
+				s.File(1).Restore(fcm.Record{Gain: 1e3, Critical: kept, Saturated: kept, Frames: kept})
+			}
+			if i < kept {
+				s.read(1, s.random.Int64N(1e6), 1)
+			} else {
+				s.read(0, s.random.Int64N(frames), 1)
+			}
+		}
+		if got := s.File(1).Stats(); got.ResidentPages < kept*99/100 || s.beyondTargets() > frames/100 {
+			t.Errorf("%s: the file holds %d frames, and its target is %d", name, got.ResidentPages, got.AllocatedFrames)
+		}
 	}
 }
 

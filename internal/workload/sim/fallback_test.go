@@ -6,7 +6,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 )
 
 var plainLRU = Config{Policy: "lru", Allocator: "global"}
@@ -67,8 +66,7 @@ func TestRereadsAndSweepsKeepUpWithLRU(t *testing.T) {
 		const reads = 120000
 		lru := float64(afterSkew(t, plainLRU, reads, newLoad()))
 		with := float64(afterSkew(t, Config{}, reads, newLoad())) / lru
-		without := float64(afterSkew(t, Config{Trial: experiment.Trial{Without: experiment.Fallback}}, reads, newLoad())) / lru
-		if t.Logf("%s: %.2f of LRU's misses, and %.2f without the fallback", name, with, without); with > 1.07 {
+		if t.Logf("%s: %.2f of LRU's misses", name, with); with > 1.07 {
 			t.Errorf("%s: too many misses", name)
 		}
 	}

@@ -8,7 +8,6 @@ import (
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
@@ -21,7 +20,8 @@ type Config struct {
 	DiskSize int64
 	// Sampled says that the requests are for a sample of the pages.
 	Sampled bool
-	experiment.Trial
+	// ScarceReads acts as on a slow device.
+	ScarceReads bool
 }
 
 // Check reports what Run would refuse, before a long trace is read.
@@ -60,7 +60,7 @@ type Sim struct {
 func New(c Config, sizes []int64) (*Sim, error) {
 	pool, err := cache.New(cache.Config{
 		Size: int64(c.Frames) * int64(c.PageSize), PageSize: c.PageSize, Simulated: true,
-		Policy: c.Policy, Allocator: c.Allocator, NoPrefetch: !c.Prefetch, Trial: c.Trial,
+		Policy: c.Policy, Allocator: c.Allocator, NoPrefetch: !c.Prefetch, Trial: cache.Trial{ScarceReads: c.ScarceReads},
 		Disk: cache.DiskConfig{Size: c.DiskSize, Sampled: c.Sampled},
 	})
 	if err != nil {

@@ -11,7 +11,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/dbcachefs/dbcachefs/internal/workload/experiment"
 )
 
 // ownTraces are the project's. DBCACHEFS_TRACES names another folder, and asks for
@@ -104,7 +103,7 @@ func TestTraceDefaults(t *testing.T) {
 	for _, row := range referenceRows(t) {
 		plain, ahead := row.run(t, Config{}), row.run(t, Config{Prefetch: true})
 		if !row.database {
-			bound = 0.955
+			bound = 0.96
 		}
 		score.add(plain.ReadMisses, row.bestPublished())
 		ofLRU := float64(plain.ReadMisses) / float64(row.numbers["lru"])
@@ -120,13 +119,12 @@ func TestTraceDefaults(t *testing.T) {
 	}
 }
 
-// TestTraceMechanisms measures the tables of docs/adaptive.md and docs/policies.md.
-func TestTraceMechanisms(t *testing.T) {
+// TestTraceSettings measures the tables of docs/adaptive.md and docs/policies.md.
+func TestTraceSettings(t *testing.T) {
 	if otherTraces() == "" {
 		t.Skip("a measurement of some minutes: set DBCACHEFS_TRACES to take it")
 	}
 	rows := referenceRows(t)
-	without := func(m experiment.Mechanisms) Config { return Config{Trial: experiment.Trial{Without: m}} }
 	scores := map[string]float64{}
 	for _, variant := range []struct {
 		name string
@@ -135,13 +133,8 @@ func TestTraceMechanisms(t *testing.T) {
 		{"auto/auto", Config{}},
 		{"auto/mgr", Config{Allocator: "mgr"}},
 		{"auto/global", Config{Allocator: "global"}},
-		{"without runs", without(experiment.Runs)},
-		{"without scans", without(experiment.Scans)},
-		{"without writes", without(experiment.Writes)},
-		{"without fallback", without(experiment.Fallback)},
 		{"prefetch", Config{Prefetch: true}},
-		{"prefetch, apart", Config{Prefetch: true, Trial: experiment.Trial{Without: experiment.Together}}},
-		{"prefetch, scarce", Config{Prefetch: true, Trial: experiment.Trial{ScarceReads: true}}},
+		{"prefetch, scarce", Config{Prefetch: true, ScarceReads: true}},
 		{"lru/auto", Config{Policy: "lru"}},
 		{"lru/mgr", Config{Policy: "lru", Allocator: "mgr"}},
 		{"lru/global", Config{Policy: "lru", Allocator: "global"}},

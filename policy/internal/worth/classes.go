@@ -47,7 +47,6 @@ func (l *Learner) tick() {
 	l.used = 0
 	l.references -= l.references / ticksPerPool
 	l.ticks += 1 - l.ticks/ticksPerPool
-	l.recentShareKnown = false
 	for _, c := range l.classes {
 		if c != nil {
 			c.expose()

@@ -9,16 +9,12 @@ func (l *Learner) Worth(page Trail) float32 { return l.classes[page.Class].Worth
 // gain of each page for each reference that the pool serves.
 //
 // A resident page counts at its present worth. A ghost counts at the least worth
-// that it has had, since it would have had to stay through every age. With
-// byRecency, only the pages that LRU would hold count.
-func (l *Learner) Gains(c *Class, h Holder, held int, byRecency bool, add func(pages, gain float32)) {
+// that it has had, since it would have had to stay through every age.
+func (l *Learner) Gains(c *Class, h Holder, held int, add func(pages, gain float32)) {
 	ticksPerReference := (l.ticks + 1) / float32(l.references+1)
 	ofResident, ofAbsent := float32(held)/float32(max(1, c.total.resident)), float32(0)
 	if c.Holder == h {
 		ofAbsent = 1
-	}
-	if byRecency && !l.recentShareKnown {
-		l.findRecentShare()
 	}
 	least := c.Worth[0]
 	for bin, worth := range &c.Worth {
@@ -26,9 +22,6 @@ func (l *Learner) Gains(c *Class, h Holder, held int, byRecency bool, add func(p
 			least = worth
 		}
 		here, gone := ofResident*float32(c.byBin[bin].resident), ofAbsent*float32(c.byBin[bin].absent)
-		if byRecency {
-			here, gone = l.recentShare[bin]*(here+gone), 0
-		}
 		if here > 0 {
 			add(here, worth*ticksPerReference)
 		}
@@ -36,19 +29,4 @@ func (l *Learner) Gains(c *Class, h Holder, held int, byRecency bool, add func(p
 			add(gone, least*ticksPerReference)
 		}
 	}
-}
-
-func (l *Learner) findRecentShare() {
-	left := int32(l.frames)
-	for bin := range AgeBins {
-		var pages int32
-		for _, c := range l.classes {
-			if c != nil {
-				pages += c.byBin[bin].all()
-			}
-		}
-		held := min(left, pages)
-		l.recentShare[bin], left = float32(held)/float32(max(1, pages)), left-held
-	}
-	l.recentShareKnown = true
 }

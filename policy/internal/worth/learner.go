@@ -65,11 +65,7 @@ type Learner struct {
 	// The page references and the ticks of late, for turning one into the other.
 	references int64
 	ticks      float32
-	// recentShare is, for each age, the part of the pages that LRU would hold. It is
-	// found at most once a tick.
-	recentShare      [AgeBins]float32
-	recentShareKnown bool
-	keep             [AgeBins]float32 // the part of its counts that a bin keeps when they fade
+	keep       [AgeBins]float32 // the part of its counts that a bin keeps when they fade
 
 	classes []*Class // by id; nil if vacant
 	ids     map[uint64]ClassID
@@ -108,8 +104,14 @@ func (l *Learner) NewHolder() Holder {
 
 // Resize forgets the ghosts.
 func (l *Learner) Resize(frames int) {
-	l.ghosts.each(l.forget)
-	l.ghosts, l.recentShareKnown = nil, false
+	for cohort, row := range l.census {
+		for id, pages := range row {
+			if pages.absent != 0 {
+				l.count(ClassID(id), cohort, headcount{absent: -pages.absent})
+			}
+		}
+	}
+	l.ghosts = nil
 	l.nearby = newNeighbourhoods(frames)
 	l.frames, l.tickPages = frames, max(minTickPages, frames/ticksPerPool)
 }
