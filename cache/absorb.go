@@ -53,6 +53,9 @@ func (a *absorber) absorb(n *inode, r *Request, c *ClientCall) {
 			t.Hits += end - first
 			t.ClientHits += end - first
 		})
+		if c.Took > 0 {
+			a.countRestored(n, first, end, c.Took)
+		}
 		if a.budget > 0 || s.readingAhead > 0 {
 			a.budget, s.readingAhead = max(0, a.budget-(end-first)), max(0, s.readingAhead-(end-first))
 			a.read(n, r, span, nil)
@@ -94,6 +97,19 @@ func (a *absorber) absorb(n *inode, r *Request, c *ClientCall) {
 			s.log.noteCommit()
 		}
 	}
+}
+
+// countRestored notes a hit for which the client has decompressed pages.
+func (a *absorber) countRestored(n *inode, first, end int64, took time.Duration) {
+	var pages int64
+	for page := first; page < end; page++ {
+		if e := a.table.At(a.table.Find(n.index, page)); e.Is(pagetable.Compressed) && e.Frame == 0 {
+			pages++
+		}
+	}
+	pages = max(pages, 1) // one has left since, or has got a frame
+	n.count(func(c *report.Counters) { c.CompressedHits += pages })
+	a.tier.sizer.ObserveUnpack(took / time.Duration(pages))
 }
 
 // stillCurrent reports whether pages that a client has read from the store may be kept.

@@ -19,7 +19,7 @@ const (
 type compressor struct {
 	*buffers
 	sizedAt      time.Time
-	restoredFor  int64 // page reads until which a share from Pool.RestoreTier holds
+	heldUntil    int64 // page reads until which the share does not fall
 	compressions int64
 
 	// The batch, whose memory is reused.
@@ -69,9 +69,20 @@ func (k *compressor) compressBatch() {
 }
 
 func (k *compressor) chooseShare() {
-	if ct := &k.tier; ct.mode == "auto" && k.totals.Hits+k.totals.Misses >= k.restoredFor {
-		ct.share = ct.sizer.Share(ct.share, k.frames.goal, k.pageSize, k.replace.MissRatio)
+	if ct := &k.tier; ct.mode == "auto" {
+		share := ct.sizer.Share(ct.share, k.frames.goal, k.pageSize, k.replace.MissRatio)
+		if share > ct.share {
+			k.hold(share, 2)
+		} else if k.totals.Hits+k.totals.Misses >= k.heldUntil {
+			ct.share = share
+		}
 	}
+}
+
+// hold keeps a share for that many pools' worth of reads. The miss curve shows what a size
+// gains only once its pages have come back, and a tier that is given up sooner never fills.
+func (k *compressor) hold(share float64, pools int) {
+	k.tier.share, k.heldUntil = share, max(k.heldUntil, k.totals.Hits+k.totals.Misses+int64(pools*k.frames.goal))
 }
 
 // pick takes the batch's pages off the cold queue.

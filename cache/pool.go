@@ -73,7 +73,7 @@ func New(config Config) (*Pool, error) {
 	}
 	started := time.Now()
 	p.loader.clock = func() time.Duration { return time.Since(started) }
-	p.treeMemory = btree.NewMemory(config.Size)
+	p.treeMemory, p.tier.codec.Published = btree.NewMemory(config.Size), &memory.Control.Dictionaries
 	if len(config.Takeover.Descriptors) == 0 {
 		p.start()
 	} else if p.heir, err = newHeir(&p.buffers, memory, config.Takeover.Cold); err != nil {
@@ -104,7 +104,7 @@ func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Re
 	b.dirty = dirtyFiles{table: &b.table, frames: &b.frames, files: map[*inode]struct{}{}, due: newSignal()}
 	b.tier = compressedTier{table: &b.table, frames: &b.frames, totals: &b.totals, mode: c.Compress}
 	if c.Compress != "off" {
-		b.tier.store, b.tier.due = tier.NewStore(c.PageSize, &b.frames.arena), newSignal()
+		b.tier.store, b.tier.due = tier.NewStore(c.PageSize, &b.frames.arena, b.table.Place), newSignal()
 	}
 	if c.Compress == "on" {
 		b.tier.share = tier.MaxShare
@@ -255,8 +255,7 @@ func (p *Pool) CheckPins(pages int64) error {
 func (p *Pool) RestoreTier(share float64) {
 	defer p.lock().Unlock()
 	if p.tier.mode == "auto" && share > 0 {
-		// The miss curve shows what a size gains only once that many pages have come back.
-		p.tier.share, p.compressor.restoredFor = min(share, tier.MaxShare), 2*tier.MaxGain*int64(p.frames.goal)
+		p.compressor.hold(min(share, tier.MaxShare), 2*tier.MaxGain)
 	}
 }
 

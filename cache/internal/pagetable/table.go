@@ -122,6 +122,14 @@ func (t *Table) Retract(e *Entry) {
 	}
 }
 
+// Place says where clients find a page's compressed copy, or with 0 that it has none. The
+// bytes at the former place may change afterwards.
+func (t *Table) Place(slot int32, place uint32) {
+	if e := t.At(slot); e.Packed.Swap(place) != 0 {
+		shared.Raise(&t.bucket(e.File, e.Page).Version)
+	}
+}
+
 // Stamp digests what a client noted before it read the pages [first, end) from the
 // store, if none of them has been in the table since.
 func (t *Table) Stamp(state uint64, file int32, first, end int64) uint64 {

@@ -1,20 +1,15 @@
 package tier
 
 import (
-	"encoding/binary"
 	"errors"
-	"hash/crc32"
 	"sync/atomic"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/klauspost/compress/zstd"
+
+	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
-
-// A packed page is the number of its dictionary, a checksum of the plain page,
-// and a zstd frame.
-const packedHeader = 1 + crc32.Size
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Page is one page to compress.
 type Page struct {
@@ -32,6 +27,9 @@ type Page struct {
 // Groups of neighbouring pages were rejected: they compress less well than single
 // pages with a dictionary, and one write would void a whole group.
 type Codec struct {
+	// Published, if set, gets each dictionary before its first use.
+	Published *[dictionaries]shared.Dictionary
+
 	decoders [dictionaries]atomic.Pointer[zstd.Decoder]
 	current  uint8
 	encoder  *zstd.Encoder
@@ -47,8 +45,10 @@ func (c *Codec) Pack(pages []Page, inUse DictionarySet) {
 		if page.Packed, page.tookBack = page.Packed[:0], 0; c.encoder == nil {
 			continue
 		}
-		page.Packed = binary.LittleEndian.AppendUint32(append(page.Packed, c.current), crc32.Checksum(page.Plain, castagnoli))
-		page.Packed = c.encoder.EncodeAll(page.Plain, page.Packed)
+		page.Packed = c.encoder.EncodeAll(page.Plain, append(page.Packed, make([]byte, itemHeader)...))
+		*headerOf(page.Packed) = shared.Item{
+			Sum: uint32(xxhash.Sum64(page.Plain)), Length: uint16(len(page.Packed) - itemHeader), Dictionary: uint16(c.current),
+		}
 		page.took = time.Since(began)
 		if len(page.Packed) > len(page.Plain)/8*7 {
 			page.Packed = page.Packed[:0]
@@ -92,22 +92,28 @@ func (c *Codec) updateDictionary(inUse DictionarySet) {
 func (c *Codec) adopt(id uint8, with coders) {
 	c.current, c.encoder = id, with.encoder
 	c.decoders[id].Store(with.decoder)
+	if c.Published != nil {
+		d := &c.Published[id]
+		shared.Raise(&d.Generation)
+		d.Length = uint32(copy(d.Bytes[:], with.dictionary))
+		shared.Raise(&d.Generation)
+	}
 }
 
 // Unpack restores a page into plain, and checks it.
 func (c *Codec) Unpack(plain, packed []byte) error {
-	if len(packed) < packedHeader {
+	if len(packed) < itemHeader {
 		return errors.New("the copy is cut short")
 	}
-	decoder := c.decoders[packed[0]%dictionaries].Load()
+	decoder := c.decoders[headerOf(packed).Dictionary%dictionaries].Load()
 	if decoder == nil {
 		return errors.New("unknown dictionary")
 	}
-	out, err := decoder.DecodeAll(packed[packedHeader:], plain[:0])
+	out, err := decoder.DecodeAll(packed[itemHeader:], plain[:0])
 	if err != nil {
 		return err
 	}
-	if copy(plain, out); crc32.Checksum(plain, castagnoli) != binary.LittleEndian.Uint32(packed[1:]) {
+	if copy(plain, out); uint32(xxhash.Sum64(plain)) != headerOf(packed).Sum {
 		return errors.New("wrong checksum")
 	}
 	return nil

@@ -6,11 +6,13 @@ import (
 	"slices"
 
 	"github.com/klauspost/compress/zstd"
+
+	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
 const (
 	// dictionaries may be in use at once. An old one lives until its last page leaves.
-	dictionaries = 8
+	dictionaries = shared.Dictionaries
 	// A dictionary is pieces of many pages. Its entropy tables, and the test of its
 	// worth, come from blocks of other pages.
 	pieces, pieceSize = 192, 512
@@ -28,11 +30,13 @@ type DictionarySet uint8
 func (s DictionarySet) has(id uint8) bool { return s&(1<<id) != 0 }
 
 type coders struct {
-	encoder *zstd.Encoder
-	decoder *zstd.Decoder
+	encoder    *zstd.Encoder
+	decoder    *zstd.Decoder
+	dictionary []byte
 }
 
 func newCoders(dictionary []byte) (c coders, err error) {
+	c.dictionary = dictionary
 	encoding := []zstd.EOption{
 		zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false),
 		zstd.WithWindowSize(256 << 10), zstd.WithLowerEncoderMem(true), zstd.WithAllLitEntropyCompression(true),
@@ -86,7 +90,7 @@ func (t *trainer) improveOn(current *zstd.Encoder) (better coders, found bool) {
 	dictionary, err := zstd.BuildDict(zstd.BuildDictOptions{
 		ID: 1, History: t.history, Contents: samples, Offsets: [3]int{1, 4, 8}, Level: zstd.SpeedFastest,
 	})
-	if err != nil {
+	if err != nil || len(dictionary) > shared.DictionarySize {
 		return better, false
 	}
 	if better, err = newCoders(dictionary); err != nil {

@@ -3,15 +3,17 @@ package tier
 import (
 	"fmt"
 	"os"
-	"runtime"
 	"time"
 )
 
 const (
 	// The kernel counts in hundredths of a second, so a shorter look says little.
 	shortestLook = 250 * time.Millisecond
-	// leastIdle bounds the stretch, which the measure cannot resolve beyond this.
-	leastIdle = 1.0 / 16
+	// With less than this share of the processors idle, the machine is crowded.
+	crowdedBelow = 1.0 / 8
+	// leastIdle bounds the stretch. A request that waits for a processor waits as long
+	// for a page from the device, which wakes it twice.
+	leastIdle = 1.0 / 4
 )
 
 // Processors measures how busy the machine is. It is for one goroutine. The zero
@@ -28,7 +30,7 @@ type Load struct {
 	// Stretch is the factor by which it lengthens a piece of computing: one over the
 	// idle share, as in a queue. It is 1 where that share is unknown.
 	Stretch float64
-	// Crowded says that there has lately been no processor to spare.
+	// Crowded says that the processors have lately had next to no time to spare.
 	Crowded bool
 }
 
@@ -37,7 +39,7 @@ func (p *Processors) Load() Load {
 	if time.Since(p.lookedAt) >= shortestLook {
 		p.look()
 	}
-	return Load{Stretch: 1 / max(leastIdle, 1-p.busy), Crowded: (1-p.peak)*float64(max(2, runtime.NumCPU())) < 1}
+	return Load{Stretch: 1 / max(leastIdle, 1-p.busy), Crowded: 1-p.peak < crowdedBelow}
 }
 
 func (p *Processors) look() {

@@ -4,18 +4,21 @@
 package tier
 
 import (
-	"encoding/binary"
+	"unsafe"
 
+	"github.com/dbcachefs/dbcachefs/internal/shared"
 	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
 const (
 	// classes is the number of item sizes in a page. Rounding up to one wastes
 	// 1/128 of a page on average.
-	classes = 64
-	// An item starts with its owner and its length.
-	itemHeader = 4 + 2
+	classes = 1 << shared.ItemUnitBits
+	// An item is a [shared.Item] and a zstd frame.
+	itemHeader = int(unsafe.Sizeof(shared.Item{}))
 )
+
+func headerOf(item []byte) *shared.Item { return (*shared.Item)(unsafe.Pointer(&item[:itemHeader][0])) }
 
 // Frames lends page-sized pieces of memory.
 type Frames interface {
@@ -32,6 +35,7 @@ type Frames interface {
 type Store struct {
 	pageSize int
 	source   Frames
+	placed   func(owner int32, place uint32)
 	classes  []class
 	class    slots.Array[uint8]  // by owner
 	index    slots.Array[uint32] // by owner
@@ -46,9 +50,10 @@ type class struct {
 	frames   []int32
 }
 
-// NewStore returns an empty store.
-func NewStore(pageSize int, source Frames) Store {
-	s := Store{pageSize: pageSize, source: source, classes: make([]class, classes), moving: make([]byte, pageSize)}
+// NewStore returns an empty store. It calls placed with each new value for an owner's
+// [shared.Link.Packed], while the bytes at the old place are still whole.
+func NewStore(pageSize int, source Frames, placed func(owner int32, place uint32)) Store {
+	s := Store{pageSize: pageSize, source: source, placed: placed, classes: make([]class, classes), moving: make([]byte, pageSize)}
 	for i := range s.classes {
 		s.classes[i].itemSize = (i + 1) * pageSize / classes
 	}
@@ -68,7 +73,7 @@ func (s *Store) Dictionaries() (set DictionarySet) {
 	return set
 }
 
-func classOf(length, pageSize int) int { return (itemHeader + length - 1) / (pageSize / classes) }
+func classOf(length, pageSize int) int { return (length - 1) / (pageSize / classes) }
 
 // storedSize is the memory that a compressed page of that length takes.
 func storedSize(length, pageSize int) int {
@@ -80,7 +85,7 @@ func storedSize(length, pageSize int) int {
 func (s *Store) Put(owner int32, data []byte) {
 	s.class.Cover(owner)
 	s.index.Cover(owner)
-	s.uses[data[0]%dictionaries]++
+	s.uses[headerOf(data).Dictionary%dictionaries]++
 	id := classOf(len(data), s.pageSize)
 	c := &s.classes[id]
 	*s.class.At(owner), *s.index.At(owner) = uint8(id), uint32(c.items)
@@ -88,26 +93,26 @@ func (s *Store) Put(owner int32, data []byte) {
 		c.frames = append(c.frames, s.source.Take(^int32(len(c.frames))))
 		s.frames++
 	}
-	item := binary.LittleEndian.AppendUint32(s.moving[:0], uint32(owner))
-	item = binary.LittleEndian.AppendUint16(item, uint16(len(data)))
-	s.write(c, c.items-1, append(item, data...))
+	headerOf(data).Owner = owner
+	s.write(c, c.items-1, data)
 }
 
 // Get copies the owner's bytes into buf, which holds a page, and returns them.
 func (s *Store) Get(owner int32, buf []byte) []byte {
 	item := s.read(&s.classes[*s.class.At(owner)], int(*s.index.At(owner)), buf)
-	return item[itemHeader:min(len(item), itemHeader+int(binary.LittleEndian.Uint16(item[4:])))]
+	return item[:min(len(item), itemHeader+int(headerOf(item).Length))]
 }
 
 // Delete removes the owner's bytes, and gives back a frame if one comes free.
 func (s *Store) Delete(owner int32) {
 	c, gap := &s.classes[*s.class.At(owner)], *s.index.At(owner)
 	head, _ := s.pieces(c, int(gap)) // at least the smallest item's size
-	s.uses[head[itemHeader]%dictionaries]--
+	s.uses[headerOf(head).Dictionary%dictionaries]--
+	s.placed(owner, 0)
 	if c.items--; int(gap) != c.items {
 		last := s.read(c, c.items, s.moving)
 		s.write(c, int(gap), last)
-		*s.index.At(int32(binary.LittleEndian.Uint32(last))) = gap
+		*s.index.At(headerOf(last).Owner) = gap
 	}
 	if last := len(c.frames) - 1; c.items*c.itemSize <= last*s.pageSize {
 		s.source.Put(c.frames[last])
@@ -118,9 +123,12 @@ func (s *Store) Delete(owner int32) {
 
 // Moved says that the bytes of the frame with this tag now lie in another frame.
 func (s *Store) Moved(tag, from, to int32) {
-	for _, c := range s.classes {
-		if at := int(^tag); at < len(c.frames) && c.frames[at] == from {
+	for id, at := 0, int(^tag); id < classes; id++ {
+		if c := &s.classes[id]; at < len(c.frames) && c.frames[at] == from {
 			c.frames[at] = to
+			for index := at * s.pageSize / c.itemSize; index < c.items && index*c.itemSize < (at+1)*s.pageSize; index++ {
+				s.announce(c, index)
+			}
 		}
 	}
 }
@@ -143,4 +151,19 @@ func (s *Store) read(c *class, index int, buf []byte) []byte {
 func (s *Store) write(c *class, index int, item []byte) {
 	head, rest := s.pieces(c, index)
 	copy(rest, item[copy(head, item):])
+	s.announce(c, index)
+}
+
+// announce tells clients where an item lies.
+func (s *Store) announce(c *class, index int) {
+	at, start := index*c.itemSize/s.pageSize, index*c.itemSize%s.pageSize
+	head, rest := s.pieces(c, index)
+	if rest != nil {
+		headerOf(head).Rest = c.frames[at+1]
+	}
+	var place uint32
+	if frame := uint32(c.frames[at]); frame < 1<<(32-shared.ItemUnitBits) {
+		place = frame<<shared.ItemUnitBits | uint32(start/(s.pageSize/classes))
+	}
+	s.placed(headerOf(head).Owner, place)
 }

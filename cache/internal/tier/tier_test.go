@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 )
@@ -48,19 +49,40 @@ func prose(random *rand.Rand, vocabulary uint64) []byte {
 }
 
 func TestStoreReturnsWhatWasPutAndWastesLittle(t *testing.T) {
-	random, frames := rand.New(rand.NewPCG(1, 1)), &heapFrames{}
-	store, model := NewStore(testPageSize, frames), map[int32][]byte{}
+	random, frames := rand.New(rand.NewPCG(1, 1)), &heapFrames{all: [][]byte{nil}}
+	places, model := map[int32]uint32{}, map[int32][]byte{}
+	store := NewStore(testPageSize, frames, func(owner int32, place uint32) { places[owner] = place })
+	asClient := func(owner int32) []byte {
+		place := places[owner]
+		item := slices.Clone(frames.all[place/classes][place%classes*testPageSize/classes:])
+		if header := *headerOf(item); itemHeader+int(header.Length) > len(item) {
+			item = append(item, frames.all[header.Rest]...)
+		}
+		return item[itemHeader:][:headerOf(item).Length]
+	}
 	for range 20000 {
 		owner := random.Int32N(2000)
 		if want, stored := model[owner]; stored {
-			if !bytes.Equal(store.Get(owner, make([]byte, testPageSize)), want) {
+			if !bytes.Equal(store.Get(owner, make([]byte, testPageSize))[itemHeader:], want[itemHeader:]) || !bytes.Equal(asClient(owner), want[itemHeader:]) {
 				t.Fatalf("owner %d got other bytes back", owner)
 			}
-			store.Delete(owner)
+			if store.Delete(owner); places[owner] != 0 {
+				t.Fatalf("clients still find the item of owner %d", owner)
+			}
 			delete(model, owner)
 		} else {
-			model[owner] = noise(random, 1+random.IntN(testPageSize/8*7))
-			store.Put(owner, model[owner])
+			item := noise(random, itemHeader+1+random.IntN(testPageSize/8*7-itemHeader))
+			headerOf(item).Length = uint16(len(item) - itemHeader)
+			model[owner] = item
+			store.Put(owner, item)
+		}
+		if c := &store.classes[random.IntN(classes)]; len(c.frames) > 0 {
+			at := random.IntN(len(c.frames))
+			from, to := c.frames[at], frames.Take(0)
+			copy(frames.all[to], frames.all[from])
+			store.Moved(^int32(at), from, to)
+			clear(frames.all[from])
+			frames.Put(from)
 		}
 	}
 	var needed int
@@ -94,7 +116,7 @@ func TestDictionariesFollowTheDataAndOldPagesStayReadable(t *testing.T) {
 		for range pages {
 			plain := prose(random, uint64(vocabulary))
 			packed := pack(&codec, plain, inUse)
-			inUse |= 1 << packed[0]
+			inUse |= 1 << headerOf(packed).Dictionary
 			kept = append(kept, Page{Plain: plain, Packed: packed})
 		}
 		if before, after := len(kept[first].Packed), len(kept[len(kept)-1].Packed); after > before/2 {
@@ -113,7 +135,7 @@ func TestNoDictionaryInUseIsReplaced(t *testing.T) {
 	random := rand.New(rand.NewPCG(3, 3))
 	var codec Codec
 	for range 2 * firstRound {
-		if id := pack(&codec, prose(random, 0), 1<<dictionaries-1)[0]; id != 0 {
+		if id := headerOf(pack(&codec, prose(random, 0), 1<<dictionaries-1)).Dictionary; id != 0 {
 			t.Fatalf("dictionary %d was taken while in use", id)
 		}
 	}
