@@ -69,6 +69,7 @@ func New(config Config) (*Pool, error) {
 		return nil, err
 	}
 	if p.disk != nil {
+		p.disk.Inherit(config.Takeover.DiskIndex)
 		memory.DiskIndex = p.disk.Share(memory.Control)
 	}
 	started := time.Now()
@@ -154,7 +155,7 @@ func (p *Pool) Add(id uint64, store Store, size int64) *File {
 	n := &f.inode
 	n.changed.L, n.hints.File, n.sync.epoch, n.source = &p.mu, hint.Default, 1, trees{&p.buffers, n}
 	if p.disk != nil {
-		n.disk = p.disk.NewFile()
+		n.disk = p.disk.Use(id, p.trustsDisk(id))
 	}
 	defer p.lock().Unlock()
 	n.replace = p.replace.AddFile(id)
