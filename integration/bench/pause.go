@@ -26,7 +26,7 @@ func (s *session) windDown() time.Duration {
 	}
 	var stopped []int
 	if s.mount != nil {
-		stopped = append(stopped, s.mount.Daemon.PID)
+		stopped = append(stopped, s.mount.Daemon.PID, s.mount.Daemon.Process.PID) // the daemon may wait for its keeper
 	}
 	// A process may fork until it stops, so each look takes the members anew.
 	for ; time.Since(start) < restLimit; time.Sleep(restPoll) {
