@@ -11,6 +11,7 @@ import (
 // Plan lies in a file that the test and all of its daemons map.
 type Plan struct {
 	Kills     atomic.Int32          // that are still allowed
+	CaughtUp  atomic.Bool           // the daemon has answered the requests that it inherited
 	Bug       atomic.Int32          // the planted bug that is switched on, or 0
 	Countdown [1 << 16]atomic.Int32 // for each statement, the visit that kills; 0 for none
 }
@@ -43,16 +44,27 @@ func Start() {
 	if err != nil {
 		panic(err)
 	}
+	p.CaughtUp.Store(false)
 	plan.Store(p)
 }
 
 // At kills the process if the plan says so.
 func At(statement int) {
 	if p := plan.Load(); p != nil && p.Countdown[statement].Load() > 0 && p.Kills.Load() > 0 && p.Countdown[statement].Add(-1) == 0 {
+		Kill()
+	}
+}
+
+// Kill kills the process if the plan still allows that.
+func Kill() {
+	if p := plan.Load(); p.Kills.Load() > 0 {
 		p.Kills.Add(-1)
 		_ = syscall.Kill(os.Getpid(), syscall.SIGKILL)
 	}
 }
+
+// CaughtUp follows the message to the keeper.
+func CaughtUp() { plan.Load().CaughtUp.Store(true) }
 
 // Planted reports whether a bug is switched on.
 func Planted(bug int32) bool {
