@@ -173,6 +173,8 @@ func (s *Server) serve() (err error) {
 		if err := s.fs.resume(conn.Unanswered()); err != nil {
 			return err
 		}
+	} else if s.link != nil { // until then, the keeper could start no successor
+		conn.Gate = s.link.Served()
 	}
 	return s.start()
 }

@@ -118,6 +118,8 @@ func TestUpgradeIsForRootAndTheOwner(t *testing.T) {
 	roots := rig.New(t)
 	wantRefusal(t, stranger.Try(t, roots.Binary, "upgrade", roots.Point), 1, "only root and the user")
 
+	wantRefusal(t, rig.Try(t, "setpriv", "--bounding-set=-all", "--inh-caps=-all", roots.Binary, "upgrade", roots.Point), 1, "fewer rights")
+
 	m := rig.NewMount(t, rig.Options{Runner: owner})
 	wantRefusal(t, stranger.Try(t, m.Binary, "upgrade", m.Point), 1, "only root and the user")
 	m.Upgrade()

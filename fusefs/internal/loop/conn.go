@@ -56,6 +56,9 @@ type Forgotten struct{ Node, Lookups uint64 }
 
 // Conn is the daemon's end of a mount.
 type Conn struct {
+	// Gate, if set before Start, holds new requests back until it is closed.
+	Gate <-chan struct{}
+
 	fd       int
 	log      *slog.Logger
 	reentry  reentry.Caller

@@ -99,7 +99,12 @@ func (l *loop) addSleeper() error {
 	}
 	l.workers++
 	l.sleepers++
-	l.running.Go(func() { w.live(true) })
+	l.running.Go(func() {
+		if l.Gate != nil {
+			<-l.Gate
+		}
+		w.live(true)
+	})
 	return nil
 }
 

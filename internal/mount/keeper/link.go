@@ -163,6 +163,9 @@ func (l *Link) Serving(settings Settings, files map[string]int) error {
 	return l.socket.send(m)
 }
 
+// Served is closed by Serving.
+func (l *Link) Served() <-chan struct{} { return l.served }
+
 // CaughtUp reports that the predecessor's requests have been answered.
 func (l *Link) CaughtUp() {
 	<-l.served

@@ -52,7 +52,7 @@ const (
 	kindInvalidate  kind = "invalidate"
 	kindWriteMapped kind = "write mapped"
 	kindRaiseModify kind = "raise modify"
-	kindUpgrade     kind = "upgrade" // carries the program
+	kindUpgrade     kind = "upgrade" // carries the program, and the keeper's key
 	kindDone        kind = "done"
 )
 

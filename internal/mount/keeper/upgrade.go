@@ -28,8 +28,8 @@ type upgrade struct {
 	answer    chan<- error
 }
 
-// socketPrefix starts the abstract name of a mount's keeper. The rest is random, so
-// that nobody can take the name beforehand.
+// socketPrefix starts the abstract name of a mount's keeper. The number of its key follows.
+// The rest is random, so that nobody can take the name beforehand.
 func socketPrefix(device uint64) string { return fmt.Sprintf("@dbcachefs-keeper-%d-", device) }
 
 func (k *keeper) listen() error {
@@ -37,11 +37,15 @@ func (k *keeper) listen() error {
 	if err != nil {
 		return err
 	}
-	if err = unix.Bind(listener, &unix.SockaddrUnix{Name: socketPrefix(k.device) + rand.Text()}); err == nil {
+	key, err := unix.MemfdCreate("dbcachefs-key", unix.MFD_CLOEXEC)
+	if err == nil {
+		err = unix.Bind(listener, &unix.SockaddrUnix{Name: fmt.Sprintf("%s%d-%s", socketPrefix(k.device), key, rand.Text())})
+	}
+	if err == nil {
 		err = unix.Listen(listener, unix.SOMAXCONN)
 	}
 	if err != nil {
-		closeAll(listener)
+		closeAll(listener, key)
 		return err
 	}
 	go func() {
@@ -52,7 +56,7 @@ func (k *keeper) listen() error {
 				continue
 			}
 			if peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil && mayUpgrade(int(peer.Uid), os.Geteuid()) {
-				go k.serveCommand(&socket{fd: fd})
+				go k.serveCommand(&socket{fd: fd}, key)
 			} else {
 				closeAll(fd)
 			}
@@ -63,13 +67,23 @@ func (k *keeper) listen() error {
 
 func mayUpgrade(user, owner int) bool { return user == 0 || user == owner }
 
-func (k *keeper) serveCommand(command *socket) {
+// isKey reports whether a command has opened the keeper's key through /proc. The kernel
+// allows that only to a process with all the keeper's capabilities. A user's number is
+// not enough: root in a container could have its program run outside.
+func isKey(fd, key int) bool {
+	var shown, own unix.Stat_t
+	return unix.Fstat(fd, &shown) == nil && unix.Fstat(key, &own) == nil && shown.Dev == own.Dev && shown.Ino == own.Ino
+}
+
+func (k *keeper) serveCommand(command *socket, key int) {
 	defer command.close()
 	m, err := command.receive()
-	if err != nil || m.Kind != kindUpgrade || len(m.fds) != 1 {
+	if err != nil || m.Kind != kindUpgrade || len(m.fds) != 2 || !isKey(m.fds[1], key) {
 		m.closeDescriptors()
 		return
 	}
+	closeAll(m.fds[1])
+	m.fds = m.fds[:1]
 	withdrawn, answer := make(chan struct{}), make(chan error, 1)
 	go func() {
 		defer close(withdrawn)
