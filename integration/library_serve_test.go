@@ -70,6 +70,32 @@ func TestLibraryReadsItsOwnMissesButNotAScan(t *testing.T) {
 	}
 }
 
+func TestLibraryHandsOverWhatItReadsFromTheDiskCache(t *testing.T) {
+	t.Parallel()
+	volume := rig.NewSlowLoop(t, rig.LoopOptions{Size: 32 << 20})
+	for _, name := range []string{"a", "b"} {
+		putContent(t, volume.Dir+"/"+name, numbered(name[0], 0, numberedSize))
+	}
+	m := mountOnVolume(t, volume.Loop, append(diskFlags(memoryDisk(t), "24MiB"), "--cache-size=1MiB", "--compress=off")...)
+	volume.SetSpeed(rig.CloudVolume)
+	rig.Eventually(t, "the disk cache to fill", func() bool {
+		rig.Runner{Dir: m.Point}.Run(t, "cksum", "a", "b")
+		return m.Stats().DiskCache.WrittenBytes > 2*numberedSize*7/8
+	})
+	a := startAgent(t, plainLibrary(t), rig.Runner{})
+	for _, name := range []string{"a", "b"} {
+		f := a.open(m.Path(name), unix.O_RDWR)
+		f.expectNumbered(name[0], 100, 300)
+		before := m.Stats()
+		for range 2 {
+			f.expectNumbered(name[0], 500, 700, 900, 1100)
+			m.Stats()
+		}
+		expectSame(t, "READ requests for "+name, readRequests(m), before.Latency.Caller.Read.Count)
+		expectSame(t, "pages of "+name+" read from the disk", m.Stats().DiskCache.Hits-before.DiskCache.Hits, 4)
+	}
+}
+
 func TestLibraryTrafficReachesTraceAndAdvise(t *testing.T) {
 	t.Parallel()
 	const reads = 20_000

@@ -109,7 +109,7 @@ static struct backing *add(const struct handle *h, uint32_t want) {
 }
 
 static bool serves(const struct backing *b, const struct handle *h, uint32_t want) {
-	return (b->owner.file == h->file || want == SHARED_WANT_DISK) && b->owner.mount == h->mount && b->want == want;
+	return b->owner.file == h->file && b->owner.mount == h->mount && b->want == want;
 }
 
 struct backing *borrow_backing(const struct handle *h, uint32_t want) {

@@ -78,12 +78,13 @@ func (c Config) patience(pageSize int) time.Duration {
 
 // Cache is the disk cache of one pool. It is safe for concurrent use.
 type Cache struct {
-	config   Config
-	pageSize int
-	log      *slog.Logger
-	dir      *directory // nil if simulated
-	device   Device     // likewise
-	readers  readers
+	config     Config
+	pageSize   int
+	log        *slog.Logger
+	dir        *directory // nil if simulated
+	device     Device     // likewise
+	readers    readers
+	forClients clientsView
 
 	mu sync.Mutex
 	index
@@ -179,6 +180,7 @@ func (c *Cache) Close() {
 		return
 	}
 	close(c.readers.parts)
+	c.forClients.close()
 	c.finishWriting(func() {
 		if err := c.saveIndex(); err != nil {
 			c.health.warnFailing.Do(func() {

@@ -3,6 +3,7 @@ package disk
 import (
 	"errors"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -74,16 +75,33 @@ func (c *Cache) Probe() (undecided bool) {
 	return true
 }
 
+// clientsView is the file of pages on a read-only mount, which is made once.
+type clientsView struct {
+	once sync.Once
+	fd   int
+	err  error
+}
+
+func (v *clientsView) close() {
+	if v.once.Do(func() { v.err = os.ErrClosed }); v.err == nil {
+		_ = unix.Close(v.fd)
+	}
+}
+
 // OpenPages returns a new descriptor for direct reads of the pages. Only a daemon
 // of root's has clients from which the file's mode does not protect it.
 func (c *Cache) OpenPages() (int, error) {
 	if c.simulated() {
 		return -1, errors.ErrUnsupported
 	}
-	if os.Geteuid() == 0 {
-		return shared.ReopenReadOnly(c.dir.pages.fd, unix.O_DIRECT)
+	if os.Geteuid() != 0 {
+		return shared.Reopen(c.dir.pages.fd, unix.O_RDONLY|unix.O_DIRECT)
 	}
-	return shared.Reopen(c.dir.pages.fd, unix.O_RDONLY|unix.O_DIRECT)
+	v := &c.forClients
+	if v.once.Do(func() { v.fd, v.err = shared.ReopenReadOnly(c.dir.pages.fd, 0) }); v.err != nil {
+		return -1, v.err
+	}
+	return shared.Reopen(v.fd, unix.O_RDONLY|unix.O_DIRECT)
 }
 
 // Publish keeps the number under which the index lists the file's pages in a place,
