@@ -38,6 +38,9 @@ enum { DECLINED = -1 };
 
 // process.c
 
+// next_definition finds a function in the libraries after this one, or returns NULL.
+void *next_definition(const char *name);
+
 // raw makes a system call, and returns a negative errno on failure. It keeps errno.
 long raw(long number, long a, long b, long c, long d, long e, long f);
 #define RAW(...) RAW_PADDED(__VA_ARGS__, 0, 0, 0, 0, 0, 0)

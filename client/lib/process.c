@@ -9,7 +9,7 @@ _Atomic int seccomp_filters;
 
 static _Atomic long own_pid;
 
-BEFORE_SANITIZER static void *next_definition(const char *name) {
+BEFORE_SANITIZER void *next_definition(const char *name) {
 	int saved = errno;
 	void *function = dlsym(RTLD_NEXT, name);
 	if (!function)

@@ -4,7 +4,6 @@
 // this file makes only those that the dynamic loader has just made.
 #include "client.h"
 
-#include <dlfcn.h>
 #include <link.h>
 #include <stdlib.h>
 
@@ -76,10 +75,10 @@ static int widen_to_segment(struct dl_phdr_info *object, size_t size, void *span
 static bool hides_calls(void) {
 	static const char *const answered[] = {"read",     "readv",   "pread",     "pread64", "preadv",  "pwrite",
 	                                       "pwrite64", "pwritev", "fdatasync", "fsync",   "fstat64", "fstat"};
-	struct span libc = {.start = (uintptr_t)dlsym(RTLD_NEXT, "getpagesize")};
+	struct span libc = {.start = (uintptr_t)next_definition("getpagesize")};
 	dl_iterate_phdr(widen_to_segment, &libc);
 	for (size_t i = 0; i < sizeof answered / sizeof *answered; i++) {
-		uintptr_t next = (uintptr_t)resolve(&(void *_Atomic){NULL}, answered[i]);
+		uintptr_t next = (uintptr_t)next_definition(answered[i]);
 		if (next && (next < libc.start || next >= libc.end))
 			return true;
 	}
