@@ -9,11 +9,17 @@ import (
 // compactRetry is how soon the compactor looks again at a frame that was in use.
 const compactRetry = 10 * time.Millisecond
 
+// collapseFrames more frames are in use each time that the page table gets huge pages.
+const collapseFrames = 1 << 14
+
 // compactor keeps the frames' memory in whole huge pages. It faults them in ahead of
 // their use, and empties the last ones when the pool or its share has shrunk. To free
 // single frames would split the huge pages, and each client would pay for that in
 // page tables.
-type compactor struct{ *buffers }
+type compactor struct {
+	*buffers
+	memory *pagetable.Memory
+}
 
 // run drops the mutex now and then.
 func (c compactor) run() (again time.Duration) {
@@ -38,7 +44,12 @@ func (c compactor) run() (again time.Duration) {
 
 func (c compactor) populate(first int) (settled bool) {
 	fr := &c.frames
-	c.mu.without(func() { settled = fr.arena.Populate(first) })
+	top := int(fr.arena.Top())
+	c.mu.without(func() {
+		if settled = fr.arena.Populate(first); first%collapseFrames == 0 {
+			pagetable.Collapse(c.memory, min(top, first))
+		}
+	})
 	fr.backed = max(fr.backed, first+fr.perHugePage())
 	return settled
 }

@@ -4,6 +4,8 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
@@ -99,4 +101,31 @@ func TestTierGivesUpOnNoise(t *testing.T) {
 	if tier := s.pool.Stats().Tier; tier.Frames != 0 || tier.Compressions > misses/10 {
 		t.Errorf("the tier has %d frames, and tried %d pages in %d misses", tier.Frames, tier.Compressions, misses)
 	}
+}
+
+// Single frames would be given back at the price of the huge pages around them.
+func TestMemoryGoesBackFromTheTopAndPagesSurviveTheMove(t *testing.T) {
+	const size, hugePage = 32 << 20, 2 << 20
+	t.Parallel()
+	pool := openQuietPool(t, cache.Config{Size: size, Compress: "on"})
+	s := tierScene{t, pool, addModelFile(pool, 1, rig.Compressible(1, size*5/4)), rand.New(rand.NewPCG(1, 1))}
+	fds, err := pool.Descriptors()
+	rig.Check(t, err)
+	for _, fd := range fds {
+		defer unix.Close(fd)
+	}
+	s.pass()
+	rig.Eventually(t, "compressed pages", func() bool { s.pass(); return pool.Stats().CompressedPages > size/tierPage/4 })
+	for page := int64(0); page < size/tierPage; page += 64 {
+		rig.Check(t, s.file.write(page*tierPage, []byte("dirty")))
+	}
+	rig.Check(t, pool.Resize(size/4))
+	rig.Eventually(t, "one piece of memory of the new size", func() bool {
+		end, err := unix.Seek(fds[0], tierPage, unix.SEEK_HOLE)
+		rig.Check(t, err)
+		_, err = unix.Seek(fds[0], end, unix.SEEK_DATA)
+		return err != nil && end <= size/4+2*hugePage
+	})
+	rig.Check(t, s.file.checkWhole())
+	rig.Check(t, s.file.checkStored())
 }

@@ -121,7 +121,7 @@ func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Re
 // start begins the background work.
 func (p *Pool) start() {
 	p.mu.repeat(p.dirty.due, p.writeback.run)
-	p.mu.repeat(p.frames.memoryDue, compactor{&p.buffers}.run)
+	p.mu.repeat(p.frames.memoryDue, compactor{&p.buffers, p.memory}.run)
 	p.mu.repeat(p.tier.due, p.compressor.run)
 }
 
@@ -201,7 +201,7 @@ func (p *Pool) Resize(size int64) error {
 	}
 	fr.roomMade.Broadcast()
 	p.dirty.wake()
-	if p.memory != nil && !(compactor{&p.buffers}).shrink() {
+	if p.memory != nil && !(compactor{&p.buffers, p.memory}).shrink() {
 		fr.memoryDue.call()
 	}
 	return nil

@@ -114,6 +114,22 @@ func (m *Memory) Cover(frames int) error {
 		m.Regions[shared.RegionFrames].Grow(frameBytes), m.lasting[lastingPageRecords].Grow(pageRecords))
 }
 
+// Collapse asks for huge pages for the bookkeeping of that many frames in use. It is
+// read at random, and with small pages most lookups would miss the TLB as well. It may run
+// beside any other call.
+func Collapse(m *Memory, frames int) {
+	pageRecords, _ := recovery.Limits(frames)
+	for region, used := range map[*shared.Region]int{
+		m.Regions[shared.RegionBuckets]: frames * int(unsafe.Sizeof(shared.Bucket{})),
+		m.Regions[shared.RegionEntries]: frames * shared.EntrySize,
+		m.lasting[lastingPageRecords]:   pageRecords,
+	} {
+		if used >= shared.HugePage {
+			_ = unix.Madvise(region.Bytes()[:used&^(shared.HugePage-1)], unix.MADV_COLLAPSE) // small pages work too
+		}
+	}
+}
+
 // Close frees everything.
 func (m *Memory) Close() { m.release((*shared.Region).Close) }
 

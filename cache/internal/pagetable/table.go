@@ -71,6 +71,19 @@ func (t *Table) Find(file int32, page int64) int32 {
 	return slot
 }
 
+// Preload brings what Find will need for the pages [first, end) into the processor's
+// cache. These loads overlap their waits for memory, which one Find after another cannot.
+// The result only keeps them from being optimized away.
+func (t *Table) Preload(file int32, first, end int64) (sum int32) {
+	for page := first; page < end; page++ {
+		sum += t.bucket(file, page).Head.Load()
+	}
+	for page := first; page < end; page++ {
+		sum += t.At(t.bucket(file, page).Head.Load()).Next.Load()
+	}
+	return sum
+}
+
 // Add enters a page that the table lacks. Clients must ask for it until Publish.
 func (t *Table) Add(file int32, page int64) int32 {
 	if t.count >= 2*len(t.buckets) {

@@ -33,9 +33,14 @@ func Scramble(key uint64) uint64 {
 }
 
 func (g Ghosts) locate(key uint64) (*ghostBucket, uint16) {
-	hash := Scramble(key)
+	// Neighbouring pages get neighbouring buckets, so that a run reads memory in order.
+	const together = 32
+	hash := Scramble(key / together)
 	index, _ := bits.Mul64(hash, uint64(len(g)))
-	return &g[index], max(1, uint16(hash>>8))
+	if index += key % together; index >= uint64(len(g)) {
+		index %= uint64(len(g))
+	}
+	return &g[index], max(1, uint16(hash>>8+key%together))
 }
 
 // Take returns a page's trail, and forgets it.

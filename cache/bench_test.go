@@ -1,0 +1,107 @@
+package cache
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"os"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/dbcachefs/dbcachefs/internal/hint"
+)
+
+// instantStore leaves the buffers as they are, so that only the pool's own work is timed.
+type instantStore struct{ zeroStore }
+
+func (s instantStore) ReadAt(bufs [][]byte, off int64) (int, error) { return s.WriteAt(bufs, off) }
+
+func benchPool(b *testing.B, size int64) *Pool {
+	p, err := New(Config{Size: size, Compress: "off"})
+	if err != nil {
+		b.Fatal(err)
+	}
+	p.loader.loadRate.SetLimit(math.MaxFloat64)
+	return p
+}
+
+// BenchmarkPage times the bookkeeping for one page, nearly all of which is under the mutex.
+// A write's time also has its copy and its write-back.
+func BenchmarkPage(b *testing.B) {
+	const frames = 1 << 16
+	for name, c := range map[string]struct {
+		pages int64
+		write bool
+		first func(i int64) int64
+	}{
+		"hit":   {1, false, func(int64) int64 { return rand.Int64N(frames / 2) }},
+		"miss":  {1, false, func(int64) int64 { return rand.Int64N(64 * frames) }},
+		"write": {1, true, func(int64) int64 { return rand.Int64N(frames) }},
+		"scan":  {32, false, func(i int64) int64 { return 32 * i }},
+	} {
+		b.Run(name, func(b *testing.B) {
+			p := benchPool(b, frames*blockSize)
+			defer p.Close()
+			f, buf, i := p.Add(1, instantStore{}, 1<<50), make([]byte, blockSize), int64(0)
+			var r Request
+			do := func() {
+				var err error
+				if i++; c.write {
+					err = f.Write(&r, buf, c.first(i)*blockSize)
+				} else {
+					_, err = f.Read(&r, c.first(i)*blockSize, int(c.pages*blockSize))
+				}
+				if r.Release(); err != nil {
+					b.Fatal(err)
+				}
+			}
+			for range 2 * frames / c.pages {
+				do()
+			}
+			for b.Loop() {
+				do()
+			}
+			b.ReportMetric(float64(b.Elapsed())/float64(int64(b.N)*c.pages), "ns/page")
+		})
+	}
+}
+
+// BenchmarkPause finds the longest wait of a cached read of another file during each long job.
+func BenchmarkPause(b *testing.B) {
+	size := int64(1200 << 20)
+	if os.Getenv("DBCACHEFS_SOAK") != "" {
+		size = 12 << 30
+	}
+	for name, job := range map[string]func(*Pool, *File) error{
+		"truncate":   func(_ *Pool, f *File) error { return f.Truncate(0) },
+		"resize":     func(p *Pool, _ *File) error { return p.Resize(size / 8) },
+		"hint":       func(_ *Pool, f *File) error { return f.SetHints(Hints{Priority: PriorityLow}) },
+		"warm-state": func(p *Pool, _ *File) error { p.Hottest(func(uint64, int64) {}); return nil },
+	} {
+		b.Run(fmt.Sprintf("%s/%dMiB", name, size>>20), func(b *testing.B) {
+			var longest time.Duration
+			for b.Loop() {
+				p := benchPool(b, size)
+				f, other := p.Add(1, instantStore{}, size), p.Add(2, instantStore{}, blockSize)
+				if err := f.Load(context.Background(), hint.Whole); err != nil {
+					b.Fatal(err)
+				}
+				var ended atomic.Bool
+				result := make(chan error)
+				go func() { err := job(p, f); ended.Store(true); result <- err }()
+				for buf := make([]byte, 1); !ended.Load(); time.Sleep(50 * time.Microsecond) {
+					began := time.Now()
+					_, _ = other.ReadAt(buf, 0, 0) // this store never fails
+					longest = max(longest, time.Since(began))
+				}
+				if err := <-result; err != nil {
+					b.Fatal(err)
+				}
+				p.Close()
+			}
+			b.ReportMetric(longest.Seconds()*1e3, "ms/pause")
+		})
+	}
+}
