@@ -51,21 +51,26 @@ func TestScanReadsAcrossCachedPages(t *testing.T) {
 	}
 }
 
-// slowStore takes a millisecond for each write of a batch, and notes the largest batch.
-type slowStore struct {
+// batchingStore notes its largest batch.
+type batchingStore struct {
 	*memstore.Store
 	largest atomic.Int32
 }
 
-func (s *slowStore) WriteBatch(bufs [][][]byte, offsets []int64) uint32 {
+func (s *batchingStore) WriteBatch(bufs [][][]byte, offsets []int64) uint32 {
 	s.largest.Store(max(s.largest.Load(), int32(len(bufs))))
-	time.Sleep(time.Duration(len(bufs)) * time.Millisecond)
 	return s.Store.WriteBatch(bufs, offsets)
 }
 
 func TestOnlyWriteBackThatNobodyWaitsForIsPaced(t *testing.T) {
 	const page, dirty = 4 << 10, 64
-	store := &slowStore{Store: memstore.New(make([]byte, 2*dirty*page))}
+	store := &batchingStore{Store: memstore.New(make([]byte, 2*dirty*page))}
+	store.SetHook(func(call memstore.Call) (none memstore.Fault) {
+		if call.Op == memstore.Write {
+			time.Sleep(time.Millisecond)
+		}
+		return none
+	})
 	f := openQuietPool(t, cache.Config{Size: 4096 * page}).Add(1, store, 2*dirty*page)
 	scatter := func() {
 		for at := range int64(dirty) {

@@ -103,7 +103,7 @@ func TestTraceDefaults(t *testing.T) {
 	for _, row := range referenceRows(t) {
 		plain, ahead := row.run(t, Config{}), row.run(t, Config{Prefetch: true})
 		if !row.database {
-			bound = 0.96
+			bound = 0.955
 		}
 		score.add(plain.ReadMisses, row.bestPublished())
 		ofLRU := float64(plain.ReadMisses) / float64(row.numbers["lru"])

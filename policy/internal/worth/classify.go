@@ -45,6 +45,8 @@ const (
 	// A page above this grade of heat, about 12 recent uses, has been seen often
 	// enough to be judged without its neighbours.
 	lukewarm = 6
+	// From here up, the pace of a random read is the time since a run read the page.
+	periodPaces = 16
 	// paceBins age bins make one pace, so that a period may vary by a factor of two.
 	paceBins = 2
 )
@@ -106,6 +108,9 @@ func (c *classifier) classify(page *Page, before past, r *Use, now uint32) trait
 				c.leaderPace = pace
 			}
 			t.pace, t.level = c.leaderPace, min(page.Level, maxLevel)
+		}
+		if before.kind.readInRun() && !r.Write { // perhaps a loop whose run was not seen this time
+			t.pace = periodPaces + uint8(ageBin(before.age))/paceBins
 		}
 	}
 	return t
