@@ -15,15 +15,18 @@ import (
 )
 
 // BenchmarkPause reports the longest that a reader of cached pages waits during a takeover.
-// The cache is full, with pages of 4 KiB, and a writer keeps as many of them dirty as it can.
+// The cache is full, with pages of 4 KiB, and a writer has made as many of them dirty as it may.
 func BenchmarkPause(b *testing.B) {
 	for _, gib := range []int64{1, 12} {
 		b.Run(fmt.Sprint(gib, "GiB"), func(b *testing.B) {
-			m := rig.NewMount(b, rig.Options{Runner: rig.Runner{Limit: time.Hour}, Flags: []string{fmt.Sprintf("--cache-size=%dGiB", gib), "--compress=off"}})
+			volume := rig.NewSlowLoop(b, rig.LoopOptions{Size: (gib + 1) << 30, MkfsFlags: []string{"-O", "^has_journal"}})
+			m := rig.NewMount(b, rig.Options{
+				Runner: rig.Runner{Limit: time.Hour}, Backing: volume.Dir, Flags: []string{fmt.Sprintf("--cache-size=%dGiB", gib), "--compress=off"},
+			})
 			file := fillCache(b, m, gib<<30)
 			defer file.Close()
-			b.Run("kill", func(b *testing.B) { measurePauses(b, m, file, m.KillDaemon) })
-			b.Run("upgrade", func(b *testing.B) { measurePauses(b, m, file, func() { m.Upgrade() }) })
+			b.Run("kill", func(b *testing.B) { measurePauses(b, m, volume, file, m.KillDaemon) })
+			b.Run("upgrade", func(b *testing.B) { measurePauses(b, m, volume, file, func() { m.Upgrade() }) })
 			rig.Check(b, os.Remove(file.Name()))
 		})
 	}
@@ -43,12 +46,14 @@ func fillCache(b *testing.B, m *rig.Mount, size int64) *os.File {
 	return file
 }
 
-func measurePauses(b *testing.B, m *rig.Mount, file *os.File, takeOver func()) {
+func measurePauses(b *testing.B, m *rig.Mount, volume *rig.SlowLoop, file *os.File, takeOver func()) {
 	var pauses, dirty, resident []float64
 	for b.Loop() {
+		resume := volume.Pause() // or write-back would keep up
 		stopWriting := keepDirtying(b, m, file)
 		stats := m.Stats()
-		dirty, resident = append(dirty, 100*float64(stats.DirtyPages)/float64(stats.Frames)), append(resident, float64(stats.ResidentPages))
+		dirty = append(dirty, 100*float64(stats.DirtyPages)/float64(stats.Frames))
+		resume()
 		var done atomic.Bool
 		longest := make(chan time.Duration)
 		go func() {
@@ -66,7 +71,7 @@ func measurePauses(b *testing.B, m *rig.Mount, file *os.File, takeOver func()) {
 		done.Store(true)
 		pauses = append(pauses, float64((<-longest).Milliseconds()))
 		stopWriting()
-		resident[len(resident)-1] = 100 * float64(m.Stats().ResidentPages) / float64(stats.Frames)
+		resident = append(resident, 100*float64(m.Stats().ResidentPages)/float64(stats.Frames))
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(median(pauses), "ms-median")
@@ -84,7 +89,7 @@ func keepDirtying(b *testing.B, m *rig.Mount, file *os.File) (stop func()) {
 	go func() {
 		defer close(ended)
 		const extent = 64 << 10
-		for data, places := rig.Random(1, extent), rand.New(rand.NewPCG(1, 1)); !done.Load(); {
+		for data, places := rig.Random(1, extent), rand.New(rand.NewPCG(uint64(m.Daemon.PID), 1)); !done.Load(); {
 			if _, err := file.WriteAt(data, (1+places.Int64N(info.Size()/extent-1))*extent); err != nil {
 				b.Error(err)
 				return
