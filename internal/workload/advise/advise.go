@@ -37,10 +37,11 @@ type Options struct {
 type analysis struct {
 	*Workload
 	Options
-	groups    []*group
-	groupOf   []*group // by file
-	mix       mix
-	footprint float64 // distinct pages, at full scale
+	groups        []*group
+	groupOf       []*group // by file
+	mix           mix
+	footprint     float64 // distinct pages, at full scale
+	halfFootprint float64 // those of the first half
 	// sizesAsked, rateKnown and compressionKnown are false where a default stands in.
 	sizesAsked, rateKnown, compressionKnown bool
 
@@ -48,13 +49,13 @@ type analysis struct {
 	oursScale, kernelScale float64
 
 	script  *script
-	replays map[int]replayed           // by replaySize
-	kernel  map[int]map[*group]outcome // by frames
+	replays map[int]replayed // by replaySize
+	kernel  map[int]byTail   // by frames
 }
 
 // Run answers the question.
 func Run(w *Workload, o Options) (*Report, error) {
-	a := &analysis{Workload: w, Options: o, oursScale: 1, kernelScale: 1, replays: map[int]replayed{}, kernel: map[int]map[*group]outcome{}}
+	a := &analysis{Workload: w, Options: o, oursScale: 1, kernelScale: 1, replays: map[int]replayed{}, kernel: map[int]byTail{}}
 	loads, err := loadsOf(w.sample.Files, o.Loads)
 	if err != nil {
 		return nil, err
@@ -200,8 +201,8 @@ func (a *analysis) forecastFor(g *group, frames int) forecast {
 		lruMisses:   g.reads.misses(lruSize) * scale,
 		modelMisses: g.readMisses(g.ownAge(age)) * scale,
 		outcome:     a.replays[a.replaySize(frames)].fromEmpty[g],
-		settled:     a.replays[a.replaySize(frames)].settled[g],
-		kernel:      a.kernel[frames][g],
+		settled:     a.replays[a.replaySize(frames)].settled[a.tailFor(frames)][g],
+		kernel:      a.kernel[frames][a.tailFor(frames)][g],
 	}
 	lostByDefaults := 0.0
 	if a.Nodes > 1 {

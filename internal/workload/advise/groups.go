@@ -113,6 +113,11 @@ func (a *analysis) characterise(progress Progress) (pages int) {
 	s := a.sample
 	progress.report("measuring reuse", 0)
 	distances, pages := stackDistances(s.Refs)
+	for _, distance := range distances[:len(distances)/2] {
+		if distance == firstTouch {
+			a.halfFootprint += a.sampleScale()
+		}
+	}
 	refsOf, distancesOf := map[*group][]sample.Ref{}, map[*group][]int32{}
 	for i, ref := range s.Refs {
 		g := a.groupOf[ref.File]

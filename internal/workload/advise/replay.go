@@ -28,7 +28,10 @@ func (o *outcome) add(other outcome, times float64) {
 }
 
 // A replayed has the engine's outcomes from an empty cache, and once it has settled.
-type replayed struct{ fromEmpty, settled map[*group]outcome }
+type replayed struct {
+	fromEmpty map[*group]outcome
+	settled   byTail
+}
 
 // replaySize returns the frames of the simulated pool that stands for a
 // cache. Far beyond the data all sizes are alike, and only cost memory.
@@ -45,7 +48,7 @@ func (a *analysis) replayAll(sizes []int) error {
 		if _, known := a.replays[a.replaySize(frames)]; !known && !slices.Contains(pools, a.replaySize(frames)) {
 			pools = append(pools, a.replaySize(frames))
 		}
-		if a.kernel[frames] == nil {
+		if _, known := a.kernel[frames]; !known {
 			kernels = append(kernels, frames)
 		}
 	}
@@ -95,10 +98,12 @@ func (a *analysis) replay(frames int, advance func(by int)) (replayed, error) {
 		}
 		return all
 	}
-	n, filling := 0, tallies()
+	n, before := 0, [tailCount][]tally{}
 	for r := range a.script.steps {
-		if n == a.script.settledFrom {
-			filling = tallies()
+		for i, tail := range a.script.tails {
+			if n == tail.from {
+				before[i] = tallies()
+			}
 		}
 		if r.inRun {
 			runMisses[r.File] -= pool.File(r.File).Counters().Misses
@@ -114,15 +119,18 @@ func (a *analysis) replay(frames int, advance func(by int)) (replayed, error) {
 		}
 	}
 	advance(n % progressStep)
-	whole, settled := tallies(), tallies()
-	for file, t := range filling {
-		settled[file].add(t, -1)
-	}
 	ahead := func(*group) float64 { return aheadBytes }
-	result := replayed{a.outcomesOf(whole, 1, ahead), a.outcomesOf(settled, a.script.settledScale(), ahead)}
-	for g, o := range result.settled {
-		o.deviceReads = a.volume.Requests(o.deviceReads, o.devicePages*float64(a.sample.PageSize))
-		result.settled[g] = o
+	result := replayed{fromEmpty: a.outcomesOf(tallies(), 1, ahead)}
+	for i, tail := range a.script.tails {
+		within := tallies()
+		for file, t := range before[i] {
+			within[file].add(t, -1)
+		}
+		result.settled[i] = a.outcomesOf(within, tail.scale, ahead)
+		for g, o := range result.settled[i] {
+			o.deviceReads = a.volume.Requests(o.deviceReads, o.devicePages*float64(a.sample.PageSize))
+			result.settled[i][g] = o
+		}
 	}
 	return result, nil
 }

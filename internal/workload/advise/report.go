@@ -51,7 +51,7 @@ type Point struct {
 	Settled              Settled `json:"settled"`
 }
 
-// Settled predicts the second half of the recording, for which the first has filled the caches.
+// Settled predicts the last half or quarter of the recording, for which the rest has filled the caches.
 type Settled struct {
 	Ours   Traffic `json:"dbcachefs"`
 	Kernel Traffic `json:"kernel"`

@@ -14,16 +14,40 @@ type step struct {
 	inRun bool // it is known to be part of a run
 }
 
-// A script is the requests that every replay makes. The first half of its reads fills a
-// cache, and the second shows it settled, as in a database that has been running.
+// A script is the requests that every replay makes. Its start fills a cache, and one of
+// its tails shows that cache settled, as in a database that has been running.
 type script struct {
 	steps     iter.Seq[step]
 	length    int
 	fileSizes []int64
-	// reads are the pages that it reads of each file, and settledReads those of all in the second half.
-	reads        []int64
-	settledReads int64
-	settledFrom  int
+	reads     []int64 // pages, by file
+	tails     [tailCount]tail
+}
+
+// The tails. A cache that fills late is judged by the shorter one.
+const (
+	lastHalf = iota
+	lastQuarter
+	tailCount
+)
+
+// A tail is the last part of a script's reads.
+type tail struct {
+	from  int     // its first step
+	scale float64 // makes its counts stand for the whole length
+}
+
+// byTail has the groups' outcomes for each tail.
+type byTail [tailCount]map[*group]outcome
+
+// tailFor tells by which tail a size is judged.
+func (a *analysis) tailFor(frames int) int {
+	// A cache that has only just filled has yet to choose its pages.
+	const turnover = 1.5
+	if held := a.pagesHeld(frames); a.halfFootprint < min(turnover*held, 0.9*a.footprint) {
+		return lastQuarter
+	}
+	return lastHalf
 }
 
 func (a *analysis) newScript() *script {
@@ -38,29 +62,22 @@ func (a *analysis) newScript() *script {
 	for r := range a.steps {
 		s.fileSizes[r.File] = max(s.fileSizes[r.File], r.Offset+r.Length)
 	}
+	var all, done int64
 	for r := range s.steps {
 		s.length++
 		s.reads[r.File] += pagesRead(r)
-		s.settledReads += pagesRead(r)
+		all += pagesRead(r)
 	}
-	half := s.settledReads / 2
+	n := 0
 	for r := range s.steps {
-		if s.settledReads-pagesRead(r) <= half {
-			break
+		for i := range s.tails {
+			if all-done > all>>(i+1) {
+				s.tails[i] = tail{n, float64(all) / float64(all-done)}
+			}
 		}
-		s.settledReads -= pagesRead(r)
-		s.settledFrom++
+		n, done = n+1, done+pagesRead(r)
 	}
 	return s
-}
-
-// settledScale makes counts of the second half stand for the whole length.
-func (s *script) settledScale() float64 {
-	var reads int64
-	for _, n := range s.reads {
-		reads += n
-	}
-	return float64(reads) / float64(max(1, s.settledReads))
 }
 
 // retimed returns the requests as they would come under the groups' loads. A file with
