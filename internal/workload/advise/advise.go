@@ -201,7 +201,7 @@ func (a *analysis) forecastFor(g *group, frames int) forecast {
 		lruMisses:   g.reads.misses(lruSize) * scale,
 		modelMisses: g.readMisses(g.ownAge(age)) * scale,
 		outcome:     a.replays[a.replaySize(frames)].fromEmpty[g],
-		settled:     a.replays[a.replaySize(frames)].settled[a.tailFor(frames)][g],
+		settled:     a.settledFor(g, frames),
 		kernel:      a.kernel[frames][a.tailFor(frames)][g],
 	}
 	lostByDefaults := 0.0

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
 	"github.com/dbcachefs/dbcachefs/internal/workload/sim"
 )
 
@@ -35,8 +36,10 @@ type replayed struct {
 
 // replaySize returns the frames of the simulated pool that stands for a
 // cache. Far beyond the data all sizes are alike, and only cost memory.
-func (a *analysis) replaySize(frames int) int {
-	return int(max(1, math.Round(min(a.pagesHeld(frames), max(8*a.footprint, 1<<16))/a.replayScale())))
+func (a *analysis) replaySize(frames int) int { return a.sizeHolding(a.pagesHeld(frames)) }
+
+func (a *analysis) sizeHolding(pages float64) int {
+	return int(max(1, math.Round(min(pages, max(8*a.footprint, 1<<16))/a.replayScale())))
 }
 
 // replayAll runs the workload through the mount's own engine, with its defaults, and
@@ -45,8 +48,14 @@ func (a *analysis) replaySize(frames int) int {
 func (a *analysis) replayAll(sizes []int) error {
 	var pools, kernels []int
 	for _, frames := range sizes {
-		if _, known := a.replays[a.replaySize(frames)]; !known && !slices.Contains(pools, a.replaySize(frames)) {
-			pools = append(pools, a.replaySize(frames))
+		wanted := []int{a.replaySize(frames)}
+		if slices.ContainsFunc(a.groups, (*group).mostlyScanned) {
+			wanted = append(wanted, a.sizeHolding(float64(frames)))
+		}
+		for _, size := range wanted {
+			if _, known := a.replays[size]; !known && !slices.Contains(pools, size) {
+				pools = append(pools, size)
+			}
 		}
 		if _, known := a.kernel[frames]; !known {
 			kernels = append(kernels, frames)
@@ -175,6 +184,23 @@ func (a *analysis) outcomesOf(tallies []tally, times float64, aheadBytes func(*g
 		}
 	}
 	return outcomes
+}
+
+// settledFor returns a group's outcome once the cache has settled. Of a loop, the
+// compressed tier keeps scattered pages. That saves bytes but hardly a request, until
+// all of the loop fits.
+func (a *analysis) settledFor(g *group, frames int) outcome {
+	const nearlyNone = 0.05
+	o := a.replays[a.replaySize(frames)].settled[a.tailFor(frames)][g]
+	if plain := a.replays[a.sizeHolding(float64(frames))].settled[a.tailFor(frames)][g]; g.mostlyScanned() && o.devicePages > nearlyNone*plain.devicePages {
+		o.deviceReads = max(o.deviceReads, plain.deviceReads)
+	}
+	return o
+}
+
+// mostlyScanned passes over small files, whose few reads are not worth another replay.
+func (g *group) mostlyScanned() bool {
+	return g.counts.TotalReads() >= fewestReads && 2*g.counts.Reads[sample.Sequential] > g.counts.TotalReads()
 }
 
 func (g *group) pagesPerRead() float64 {

@@ -115,3 +115,11 @@ func TestARecordingWithGapsSaysSo(t *testing.T) {
 		t.Errorf("got %q", r.Notices)
 	}
 }
+
+func TestCompressionSavesALoopsRequestsOnlyOnceItFits(t *testing.T) {
+	w := workloadOf(alone(30_000, loop(3000)))
+	plain, packed := run(t, w, Options{Frames: []int{1000}}).Curve[0].Settled.Ours, run(t, w, Options{Frames: []int{1000, 2000}, Compression: 2}).Curve
+	if got := packed[0].Settled.Ours; got.IOPS < 0.99*plain.IOPS || got.BytesPerSecond > 0.8*plain.BytesPerSecond || packed[1].Settled.Ours.IOPS != 0 {
+		t.Errorf("got %+v, and without compression %+v", packed, plain)
+	}
+}
