@@ -78,10 +78,10 @@ const GainMargin = 0.1
 // Volume is how the kernel reads the backing device, in bytes.
 type Volume struct {
 	ReadAhead  int64 `json:"read_ahead"`
-	MaxRequest int64 `json:"max_request"` // a larger read is split
+	MaxRequest int64 `json:"max_request"` // a larger read counts as several
 }
 
-// Requests returns the least that the device sees of some reads.
+// Requests returns the least that some reads count as.
 func (v Volume) Requests(reads, bytes float64) float64 {
 	return max(reads, bytes/float64(max(v.MaxRequest, 1)))
 }

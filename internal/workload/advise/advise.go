@@ -120,7 +120,7 @@ func (a *analysis) calibrate(asked Options) {
 	}
 	perSecond := a.Rate / float64(max(recent.CallerReads, 1))
 	a.oursScale = a.volume.Requests(float64(recent.BackingReads), float64(recent.BackingReadBytes)) * perSecond / present.Ours.IOPS
-	a.kernelScale = float64(recent.KernelReads) * perSecond / present.Kernel.IOPS
+	a.kernelScale = a.volume.Requests(float64(recent.KernelReads), float64(recent.KernelReadBytes)) * perSecond / present.Kernel.IOPS
 }
 
 // roundSizes returns 2, 3, 4, 6, 8 ... times a power of two: from a small part
@@ -203,6 +203,9 @@ func (a *analysis) forecastFor(g *group, frames int) forecast {
 		outcome:     a.replays[a.replaySize(frames)].fromEmpty[g],
 		settled:     a.settledFor(g, frames),
 		kernel:      a.kernel[frames][a.tailFor(frames)][g],
+	}
+	for _, o := range []*outcome{&f.settled, &f.kernel} {
+		o.deviceReads = a.volume.Requests(o.deviceReads, o.devicePages*float64(a.sample.PageSize))
 	}
 	lostByDefaults := 0.0
 	if a.Nodes > 1 {

@@ -136,10 +136,6 @@ func (a *analysis) replay(frames int, advance func(by int)) (replayed, error) {
 			within[file].add(t, -1)
 		}
 		result.settled[i] = a.outcomesOf(within, tail.scale, ahead)
-		for g, o := range result.settled[i] {
-			o.deviceReads = a.volume.Requests(o.deviceReads, o.devicePages*float64(a.sample.PageSize))
-			result.settled[i][g] = o
-		}
 	}
 	return result, nil
 }

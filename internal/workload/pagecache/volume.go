@@ -11,8 +11,12 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
+// cloudRequestBytes is the most that a cloud volume counts as one request. Larger reads
+// save nothing there, so they are never counted as a gain.
+const cloudRequestBytes = 256 << 10
+
 // DefaultVolume is a block device that nobody has tuned.
-var DefaultVolume = report.Volume{ReadAhead: DefaultReadAhead, MaxRequest: MaxRequestBytes}
+var DefaultVolume = report.Volume{ReadAhead: DefaultReadAhead, MaxRequest: cloudRequestBytes}
 
 // VolumeOf returns how the kernel reads a device, with defaults where it does not tell.
 func VolumeOf(device uint64, pageSize int) report.Volume {
@@ -34,7 +38,7 @@ func VolumeOf(device uint64, pageSize int) report.Volume {
 	kib, _ := setting("max_sectors_kb")
 	segments, _ := setting("max_segments")
 	if most := min(kib<<10, segments*int64(pageSize)); most > 0 {
-		v.MaxRequest = most
+		v.MaxRequest = min(v.MaxRequest, most)
 	}
 	return v
 }

@@ -5,7 +5,6 @@ import (
 	"os"
 	"slices"
 	"testing"
-
 )
 
 var plainLRU = Config{Policy: "lru", Allocator: "global"}

@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-
 )
 
 // ownTraces are the project's. DBCACHEFS_TRACES names another folder, and asks for
