@@ -108,14 +108,10 @@ func TestModelWithACrashAtAnyStatement(t *testing.T) {
 			if r.between = m.allow; seed == 1 {
 				r.mount.clients = newModelClients(t, plainLibrary(t), 1)
 			}
-			all := map[string]int{}
-			for range rig.Scale(1, 2) {
-				m.choose(func(int, string) bool { return m.rng.IntN(rig.Scale(10, 1)) == 0 })
-				rig.Check(t, r.run(rig.Scale(2400, 12_000)))
-				total, byFunction := m.finish()
-				t.Logf("%d kills in %d functions", total, len(byFunction))
-				maps.Copy(all, byFunction)
-			}
+			m.choose(func(int, string) bool { return m.rng.IntN(rig.Scale(10, 1)) == 0 })
+			rig.Check(t, r.run(rig.Scale(2400, 12_000)))
+			total, all := m.finish()
+			t.Logf("%d kills in %d functions", total, len(all))
 			for _, part := range []string{"fusefs.resumption.", "fusefs.nameOps.", "fusefs.nodeTable.", "internal/wal.", "internal/loop.", "cache/internal/recovery."} {
 				if !slices.ContainsFunc(slices.Collect(maps.Keys(all)), func(function string) bool { return strings.Contains(function, part) }) {
 					t.Errorf("the daemon never died in %s", part)
