@@ -12,9 +12,9 @@ const compactRetry = 10 * time.Millisecond
 // collapseFrames more frames are in use each time that the page table gets huge pages.
 const collapseFrames = 1 << 14
 
-// compactor keeps the frames' memory in whole huge pages. It faults them in ahead of
-// their use, and empties the last ones when the pool or its share has shrunk. To free
-// single frames would split the huge pages, and each client would pay for that in
+// compactor keeps the frames' memory in one piece. It faults huge pages in ahead of
+// their use, and empties the end when the pool or its share has shrunk. To free
+// scattered frames would split the huge pages, and each client would pay for that in
 // page tables.
 type compactor struct {
 	*buffers
@@ -59,10 +59,10 @@ func (c compactor) populate(first int) (settled bool) {
 func (c compactor) shrink() (done bool) {
 	fr := &c.frames
 	for steps := 0; fr.backed > fr.memoryLimit(); {
-		switch last := (fr.backed - 1) &^ (fr.perHugePage() - 1); {
+		switch last := max((fr.backed-1)&^(fr.perHugePage()-1), fr.memoryLimit()); {
 		case int(fr.arena.Top()) < last:
-			fr.arena.Discard(last, last+fr.perHugePage())
-			fr.backed, fr.populated = last, min(fr.populated, last)
+			fr.arena.Discard(last, fr.backed)
+			fr.backed, fr.populated = last, min(fr.populated, last&^(fr.perHugePage()-1))
 			c.mu.yield()
 		case c.vacate(fr.arena.Top()):
 			fr.arena.Lower()

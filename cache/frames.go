@@ -48,8 +48,9 @@ func (fr *frames) limit() int { return fr.size - fr.overhead + fr.spare() }
 
 func (fr *frames) perHugePage() int { return shared.HugePage >> fr.pageShift }
 
-// memoryLimit is the first frame of the huge pages that the pool does not need.
-func (fr *frames) memoryLimit() int { return fr.limit() | (fr.perHugePage() - 1) + 1 }
+// memoryLimit is the first frame that should have no memory. It moves in steps, so that
+// the compactor has no work for each page that is compressed.
+func (fr *frames) memoryLimit() int { return fr.limit() | (fr.perHugePage()/16 - 1) + 1 }
 
 func (fr *frames) prefaultDue() bool {
 	top := int(fr.arena.Top())
