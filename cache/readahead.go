@@ -14,8 +14,9 @@ const (
 	// maxRunBytes bounds one read or write of a store. Devices split larger ones.
 	maxRunBytes = 1 << 20
 	// maxGapBytes of resident pages are read again, to spare a request. On a cloud
-	// volume, one request costs as much as 42 KiB.
-	maxGapBytes = 32 << 10
+	// volume, one request costs as much as 42 KiB. maxGapsBytes bounds all gaps of one read,
+	// for which it needs scratch memory.
+	maxGapBytes, maxGapsBytes = 32 << 10, 128 << 10
 	// Reads ahead in flight, when no request is reading the device and when one is.
 	idleReads, busyReads = 4, 1
 	// maxAnnounced bounds the reads in flight for pages that clients say they will need.
@@ -78,7 +79,7 @@ func (l *loader) prefetch(n *inode, page, end int64, unmanaged bool, use disk.Us
 // be had without waiting. It keeps the mutex.
 func (l *loader) claimMissing(n *inode, page *int64, end int64, limit int, unmanaged bool, admit func(slot int32)) (run []int32) {
 	end = min(end, l.pagesIn(n.stored))
-	for gap := 0; *page < end && len(run) < limit && gap <= maxGapBytes; *page++ {
+	for gap, gaps := 0, 0; *page < end && len(run) < limit && gap <= maxGapBytes && gaps+gap <= maxGapsBytes; *page++ {
 		if l.table.Find(n.index, *page) != 0 {
 			gap += min(len(run), 1) * l.pageSize
 			continue
@@ -86,7 +87,7 @@ func (l *loader) claimMissing(n *inode, page *int64, end int64, limit int, unman
 		if !l.makeRoom(n, unmanaged) {
 			break
 		}
-		if gap = 0; run == nil {
+		if gap, gaps = 0, gaps+gap; run == nil {
 			end = min(end, *page+maxRunBytes>>l.pageShift)
 			run = make([]int32, 0, min(limit, int(end-*page)))
 		}

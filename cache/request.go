@@ -56,8 +56,9 @@ func (r *Request) willWait() {
 // alignedScratch returns n bytes that direct I/O accepts.
 func (r *Request) alignedScratch(n int) []byte {
 	if len(r.scratch) < n {
-		raw := make([]byte, n+blockSize)
-		r.scratch = raw[-uintptr(unsafe.Pointer(&raw[0]))%blockSize:][:n]
+		size := max(n, min(2*len(r.scratch), maxGapsBytes)) // few steps of growth leave little garbage
+		raw := make([]byte, size+blockSize)
+		r.scratch = raw[-uintptr(unsafe.Pointer(&raw[0]))%blockSize:][:size]
 	}
 	return r.scratch[:n]
 }
