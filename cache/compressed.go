@@ -111,7 +111,10 @@ func (ct *compressedTier) dropCopy(n *inode, slot int32) {
 
 func (ct *compressedTier) count(n *inode, pages int64) {
 	n.count(func(c *report.Counters) { c.CompressedPages += pages })
-	ct.frames.overhead = int(ct.totals.CompressedPages * tier.PageOverhead >> ct.frames.pageShift)
+	// The codec's tables and dictionaries are charged too, little by little as the tier fills.
+	const codecBytes, codecBytesPerPage = 2 << 20, 128
+	held := ct.totals.CompressedPages
+	ct.frames.overhead = int((held*tier.PageOverhead + min(held*codecBytesPerPage, codecBytes)) >> ct.frames.pageShift)
 }
 
 // dropDecompressed frees the frame of the coldest page that is also compressed, if there
