@@ -117,7 +117,7 @@ func furthestOverTarget(candidates []*partition, needy *File) (donor *partition)
 }
 
 func (m *Manager) lastResort(can func(slot int32) bool) (slot int32, ok bool) {
-	for _, slot := range m.unfinished.slots {
+	for _, slot := range m.slots {
 		if slot != 0 && m.placeOf(slot).where == inPartition && can(slot) {
 			return slot, true
 		}
