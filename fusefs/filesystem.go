@@ -113,10 +113,10 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	if err != nil {
 		return fmt.Errorf("stat %s: %w", dir, err)
 	}
-	if fs.records.log, fs.inherited, err = wal.Open(fs.records.keeper, recordsVersion, fs.log); err != nil {
+	if fs.records.log, fs.inherited, err = wal.Open(fs.keeper, recordsVersion, fs.log); err != nil {
 		return err
 	}
-	if fs.inherited == nil && fs.records.keeper.Origin() != fdstore.NewMount {
+	if fs.inherited == nil && fs.keeper.Origin() != fdstore.NewMount {
 		return damaged("the keeper has none of the filesystem")
 	}
 	fs.nodes, fs.handles = newNodeTable(identity, fs.records), newHandleTable(fs.records.log)
@@ -160,7 +160,7 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	}
 	fs.fileOps = &fileOps{conn: fs.conn, nodes: fs.nodes, tree: fs.tree, handles: fs.handles, files: files, clients: fs.clients}
 	fs.operator = &operator{
-		conn: fs.conn, nodes: fs.nodes, tree: fs.tree, files: files, clients: fs.clients, latency: &fs.fileOps.latency,
+		conn: fs.conn, nodes: fs.nodes, tree: fs.tree, files: files, clients: fs.clients, latency: &fs.latency,
 		sizer:   &sizer{log: fs.log, pool: pool, sampler: files.sampler, records: fs.records, mounted: mounted},
 		started: time.Now(), volume: volume,
 	}
@@ -207,7 +207,7 @@ func (fs *fileSystem) close() (err error) {
 
 // abort gives up a start that has failed. What was inherited stays whole, for another try.
 func (fs *fileSystem) abort() error {
-	if fs.records.keeper.Origin() == fdstore.NewMount {
+	if fs.keeper.Origin() == fdstore.NewMount {
 		return fs.close()
 	}
 	return fs.suspend()

@@ -115,7 +115,7 @@ func (r *resumption) loadNodes() error {
 		}
 		n := &node{id: id, identity: record.Identity, lookups: record.Lookups, holds: 1, orphan: noOrphan, diskID: record.DiskID}
 		n.shownSize.Store(-1)
-		if fd, kept := r.records.keeper.Take(keeperName(orphanPrefix, record.Orphan)); kept {
+		if fd, kept := r.keeper.Take(keeperName(orphanPrefix, record.Orphan)); kept {
 			n.orphan = orphan{fd, record.Orphan}
 			t.orphanFDs++
 		}
@@ -174,7 +174,7 @@ func (r *resumption) rollBack() error {
 		case !r.unanswered[key.ID]:
 			t.batch.Delete(key.Kind, key.ID)
 		case key.Kind == kindApplied:
-			r.records.applied[key.ID], r.records.pending[key.ID] = true, true
+			r.applied[key.ID], r.pending[key.ID] = true, true
 		case key.Kind == kindLookup:
 			n := t.byID[find[uint64](r.inherited, kindLookup, key.ID)]
 			if n == nil || n.lookups == 0 {
@@ -208,11 +208,11 @@ func (r *resumption) finishMove() error {
 		happened := m.from.dir >= 0 && m.from.identity != record.Source
 		m.close()
 		m.from.node, m.to.node = r.nodes.find(record.Source), r.nodes.find(record.Target)
-		if fd, kept := r.records.keeper.Take(keeperName(orphanPrefix, request)); kept && m.vacated() != nil {
+		if fd, kept := r.keeper.Take(keeperName(orphanPrefix, request)); kept && m.vacated() != nil {
 			m.vacated().fd = fd
 		}
 		m.end(r.nodes, r.records, happened)
-		r.records.applied[request] = happened
+		r.applied[request] = happened
 		return nil
 	})
 }
@@ -240,7 +240,7 @@ func (r *resumption) openFiles() error {
 // openFile opens the store only if the file has handles, or may have dirty pages.
 func (r *resumption) openFile(n *node, mayBeDirty bool) (err error) {
 	handles := r.handlesOf[n]
-	fd, kept := r.records.keeper.Take(keeperName(openPrefix, n.id))
+	fd, kept := r.keeper.Take(keeperName(openPrefix, n.id))
 	if !kept && (len(handles) > 0 || mayBeDirty) {
 		if fd, err = r.tree.locate(n); err != nil && len(handles) > 0 {
 			return err
@@ -315,8 +315,8 @@ func (r *resumption) restoreHints() error {
 // will be run again.
 func (r *resumption) releaseUnused() {
 	for _, prefix := range [...]string{openPrefix, orphanPrefix} {
-		for _, name := range r.records.keeper.Untaken(prefix) {
-			r.records.keeper.Drop(name)
+		for _, name := range r.keeper.Untaken(prefix) {
+			r.keeper.Drop(name)
 		}
 	}
 	for _, n := range slices.Collect(maps.Values(r.nodes.byID)) {

@@ -17,7 +17,7 @@ func remountWith(t *testing.T, m *rig.Mount, options string) rig.Result {
 	helper := rig.Dir(t) + "/mount.fuse.dbcachefs"
 	rig.Check(t, os.Symlink(m.Binary, helper))
 	shown := strings.TrimSpace(rig.Run(t, "findmnt", "-no", "OPTIONS", "--mountpoint", m.Point))
-	return m.Runner.Try(t, helper, m.Backing, m.Point, "-o", shown+",remount,"+options)
+	return m.Try(t, helper, m.Backing, m.Point, "-o", shown+",remount,"+options)
 }
 
 func TestRemountChangesEachFlagAndKeepsTheOthers(t *testing.T) {

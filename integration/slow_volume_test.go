@@ -41,8 +41,8 @@ func TestSlowVolumeKeepsToItsSpeed(t *testing.T) {
 	go func() { done <- readAll() }()
 	rig.Eventually(t, "a read to wait", func() bool { reads, _ := volume.Waiting(); return reads == 1 })
 	select {
-	case <-done:
-		t.Fatal("a paused device has answered")
+	case err := <-done:
+		t.Fatalf("a paused device has answered: %v", err)
 	case <-time.After(300 * time.Millisecond):
 	}
 	resume()
