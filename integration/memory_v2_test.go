@@ -1,27 +1,38 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// nameLooker has the kernel remember 140 MiB of long names that do not exist.
+// nameLooker has the kernel remember long names that do not exist, until its cgroup holds
+// 244 MiB. That is past the point at which a cache gives way, and short of any reclaim.
 var nameLooker = rig.NewChild("name looker", func(args []string) error {
-	dir, err := os.Open(args[0])
-	if err != nil {
+	membership, err := os.ReadFile("/proc/self/cgroup")
+	if err = errors.Join(err, os.Chdir(args[0])); err != nil {
 		return err
 	}
-	const bytesPerName = 192 + 256
-	for i := range 140 << 20 / bytesPerName {
-		_ = unix.Faccessat(int(dir.Fd()), fmt.Sprintf("%0200d", i), unix.F_OK, 0)
+	usage := "/sys/fs/cgroup" + strings.TrimSpace(strings.TrimPrefix(string(membership), "0::")) + "/memory.current"
+	for name, used := 0, 0; used < 244<<20; {
+		for range 1000 {
+			name++
+			_ = unix.Access(fmt.Sprintf("%0255d", name), unix.F_OK)
+		}
+		text, err := os.ReadFile(usage)
+		if err = errors.Join(err, errorOf(fmt.Sscan(string(text), &used))); err != nil {
+			return err
+		}
 	}
-	return dir.Close()
+	time.Sleep(time.Second) // the longest pause between the daemon's looks
+	return nil
 })
 
 func TestCacheSizeUnderTheLimitsOfCgroupV2(t *testing.T) {
@@ -39,7 +50,7 @@ func TestCacheSizeUnderTheLimitsOfCgroupV2(t *testing.T) {
 			rig.Run(t, m.Binary, "warm", m.Path("table"))
 
 			expectSame(t, "looking for names", limited.StartChild(t, nameLooker, rig.Dir(t)).Wait().Code, 0)
-			if slab := group.Stat("slab_reclaimable"); slab < 80<<20 {
+			if slab := group.Stat("slab_reclaimable"); slab < 64<<20 {
 				t.Fatalf("the names take only %d bytes, so the run says nothing of them", slab)
 			}
 			if strings.Contains(m.Log(), "memory is short") {

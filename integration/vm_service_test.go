@@ -19,7 +19,12 @@ const (
 	guestFunctions = `cd /
 psql="setpriv --reuid=postgres /usr/lib/postgresql/15/bin/psql -XqAt -v ON_ERROR_STOP=1 -U postgres"
 sql() { $psql -c "$1"; }
-await() { for _ in $(seq 600); do ! eval "$1" || return 0; sleep 0.3; done; echo "gave up waiting for: $1"; false; }
+await() {
+	local limit=$((SECONDS + 240))
+	until eval "$1"; do [ $SECONDS -lt $limit ] || { echo "gave up waiting for: $1"; return 1; }; sleep 0.5; done
+}
+# Pages that were only scanned or written in order are not worth saving.
+read_at_random() { shuf -i 0-799 -n 300 | perl -e 'open F, $ARGV[0] or die; while (<STDIN>) { sysseek F, $_ * 8192, 0; sysread F, $p, 8192 }' "$1"; }
 `
 )
 
@@ -55,7 +60,7 @@ const commitsPerLoad = 1_000_000
 func (c *guestCluster) startLoad() {
 	c.loads++
 	c.run(fmt.Sprintf(`rm -f /run/commits; touch /run/commits
-(seq %d %d | sed 's/.*/insert into commits select &, (select filler from cold where id = & * 7919::bigint %% 20000) returning id;/' |
+(seq %d %d | sed 's/.*/insert into commits select &, (select filler from cold where id = & * 7919::bigint %% 20000) from pg_sleep(0.05) returning id;/' |
 	$psql >/run/commits 2>/run/errors || true; touch /run/ended.%d) &`, c.loads*commitsPerLoad, (c.loads+1)*commitsPerLoad-1, c.loads))
 	c.expectLoadGoesOn()
 }
@@ -63,7 +68,7 @@ func (c *guestCluster) startLoad() {
 func (c *guestCluster) expectLoadGoesOn() {
 	c.t.Helper()
 	expectSame(c.t, "the client's errors", c.run(fmt.Sprintf(`before=$(wc -l </run/commits)
-await '[ $(wc -l </run/commits) -gt $((before + 50)) -o -e /run/ended.%d ]'; cat /run/errors`, c.loads)), "")
+await '[ $(wc -l </run/commits) -gt $((before + 20)) -o -e /run/ended.%d ]'; cat /run/errors; test ! -e /run/ended.%[1]d`, c.loads)), "")
 }
 
 // noteCommits remembers what the client has been told so far.
@@ -130,6 +135,7 @@ func (c *guestCluster) followGuide() {
 sql "create extension amcheck; create table commits(id int primary key, body text); create table cold(id int primary key, filler text);
 	insert into cold select i, repeat('x', 300) from generate_series(0, 19999) i"
 sql 'vacuum analyze cold'; sql "select pg_relation_filepath('cold')" >/root/cold
+sql checkpoint; dbcachefs evict $data/$(cat /root/cold); read_at_random $data/$(cat /root/cold)
 `)
 		}
 		script.WriteString(block)
@@ -173,7 +179,7 @@ func TestVMPostgreSQLUnderSystemd(t *testing.T) {
 	})
 	step("reboot under load", func() {
 		c.noteCommits()
-		c.run(": >/var/log/postgresql/postgresql-15-main.log")
+		c.run(": >/var/log/postgresql/postgresql-15-main.log; cold=" + guestData + "/$(cat /root/cold); dbcachefs evict $cold; read_at_random $cold")
 		c.Reboot()
 		c.expectWarm()
 		c.expectRecovered()

@@ -17,6 +17,7 @@ func newGuest(t *testing.T, kernelArgs ...string) *rig.Guest {
 	if image == "" {
 		t.Skip("make test-vm runs this")
 	}
+	t.Parallel()
 	return rig.NewGuest(t, image, guestPayload(t), kernelArgs...)
 }
 
@@ -41,7 +42,7 @@ func everyFilesystem(modelPage, libraryPage string) []guestSuite {
 	return []guestSuite{
 		{"library", "", []string{
 			"TestModelWithTheLibrary$/page-size_" + libraryPage,
-			"TestLibrary(ChangesNoResult|KeepsNoStalePage|ServesEveryFormOfRead|LogIsEndedByOthers|LogSyncCoversAnothersWrite)$",
+			"TestLibrary(KeepsNoStalePage|ReadsItsOwnMissesButNotAScan|LogIsEndedByOthers|LogSyncCoversAnothersWrite)$",
 		}},
 		{"mappings", "-o mmap_all", []string{
 			"TestModel$/page-size_" + modelPage,
@@ -53,17 +54,23 @@ func everyFilesystem(modelPage, libraryPage string) []guestSuite {
 // onceOnly has the tests that make their own volumes, or to which the filesystem is all the same.
 var onceOnly = []guestSuite{
 	{"kills", "", []string{"TestKillUnderSQLite$/^wal$", "TestKillUnderLMDB"}},
+	{"takeover", "", []string{"TestTakeoversUnderSQLite$/^wal/library"}},
+	{"log", "", []string{"TestLibraryLogIsNotWrittenFromTheProgramsBuffer|TestDiskCacheKeepsPagesOnlyWhile"}},
 	{"memory", "", []string{"TestCacheSizeUnderTheLimitsOfCgroupV2"}},
 }
 
 func TestVMFilesystems(t *testing.T) {
 	g := newGuest(t, "systemd.mask=postgresql@15-main.service")
 	t.Log(g.Run("uname -r; stat -fc %T /sys/fs/cgroup"))
-	for fs, suites := range map[string][]guestSuite{
-		"ext4":  append(everyFilesystem("16KiB", "8KiB"), onceOnly...),
-		"xfs":   everyFilesystem("8KiB", "64KiB"),
-		"btrfs": everyFilesystem("64KiB", "32KiB"),
+	for _, c := range []struct {
+		fs     string
+		suites []guestSuite
+	}{
+		{"ext4", append(everyFilesystem("8KiB", "8KiB"), onceOnly...)},
+		{"xfs", everyFilesystem("32KiB", "64KiB")},
+		{"btrfs", everyFilesystem("64KiB", "32KiB")},
 	} {
+		fs, suites := c.fs, c.suites
 		if tests := os.Getenv("DBCACHEFS_GUEST_TESTS"); tests != "" {
 			suites = []guestSuite{{"chosen", os.Getenv("DBCACHEFS_MOUNT_FLAGS"), []string{tests}}}
 		}
