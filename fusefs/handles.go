@@ -16,6 +16,7 @@ type handle struct {
 	opener   backing.User
 	dir      int  // a descriptor of the backing directory, or -1
 	buffered bool // it goes through the kernel's cache
+	own      bool // the daemon has asked for it, to collect stores
 	closed   bool // its release has arrived
 }
 

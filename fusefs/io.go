@@ -40,6 +40,8 @@ func (o *fileOps) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse
 	f, off, n := o.files.opened(in.NodeId), int64(in.Offset), int64(len(data))
 	r.Stream = in.Pid
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		f.kernel.BeginStore()
+		defer f.kernel.EndStore()
 		return status(o.writeMapped(r, f, data, off))
 	}
 	writer, reserved := caller(&in.InHeader), f.store.Reserved(off, n)

@@ -73,6 +73,9 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 		f.kernel.NoteWriter(opener.Thread)
 	}
 	h := handle{node: n, flags: flags, opener: opener, dir: -1, buffered: f.kernel.Buffered()}
+	if h.own = f.kernel.AskedByDaemon(in.Pid); h.own {
+		f.kernel.OwnHandleOpened()
+	}
 	if out.Fh = o.handles.add(in.Unique, h); h.writes() {
 		f.writers.Add(1)
 	}
@@ -92,7 +95,7 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 	}
 	// Only FLUSH reaches the daemon before close returns, however that was called, and
 	// only the library needs that. A dying daemon would wait for its own reply to it.
-	if !o.clients.Expects(in.Uid) || f.kernel.AskedByDaemon(in.Pid) {
+	if !o.clients.Expects(in.Uid) || h.own {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
 	return nil
@@ -101,8 +104,11 @@ func (o *fileOps) open(n *node, fd int, in *fuse.InHeader, flags uint32, created
 // BeforeRelease ends a handle's writing. close(2) does not wait for the daemon, so a
 // stat that needs to know of it may be the very next request.
 func (o *fileOps) BeforeRelease(id uint64) {
-	if h, first := o.handles.markClosed(id); first && h.writes() {
+	switch h, first := o.handles.markClosed(id); {
+	case first && h.writes():
 		h.node.file.Load().writers.Add(-1)
+	case first && h.own:
+		h.node.file.Load().kernel.OwnHandleReleased()
 	}
 }
 

@@ -144,6 +144,9 @@ func TestBackupToolsSeeMappedStores(t *testing.T) {
 	t.Parallel()
 	rig.NeedRoot(t)
 	m := rig.New(t)
+	if !rig.KernelAtLeast(6, 9) {
+		m.ExpectLog("cache=kernel acts as")
+	}
 	for _, mode := range []string{"on", "kernel"} {
 		want, out := make([]byte, 1<<20), rig.Dir(t)
 		putContent(t, m.BackingPath(mode), nil)

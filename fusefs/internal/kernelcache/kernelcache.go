@@ -45,6 +45,8 @@ type File struct {
 	hasPages atomic.Bool
 	buffered atomic.Bool // written under mu
 
+	ownOpens, ownReleases, storing atomic.Int64 // see awaitStores
+
 	mu        sync.Mutex
 	reading   int         // the kernel's reads that are being answered
 	spans     []hint.Span // what it was given

@@ -138,10 +138,28 @@ func (k *File) anyMapper() mapper {
 // times and blocks account for it. The kernel must not be truncating the file.
 func (k *File) CollectStores() {
 	// No sync: that takes the file's lock, which the caller may hold.
-	if m := k.anyMapper(); m.mapping == mappedForWriting {
-		k.writeMapped(m, false)
+	if m := k.anyMapper(); m.mapping == mappedForWriting && k.writeMapped(m, false) {
+		k.awaitStores()
 	}
 }
+
+// awaitStores is for kernels that copy the pages, and count them as written before the
+// daemon has seen them. The release of writeMapped's handle is queued behind those writes.
+func (k *File) awaitStores() {
+	const pause, patience = 50 * time.Microsecond, time.Second
+	opened, start := k.ownOpens.Load(), time.Now()
+	for (k.ownReleases.Load() < opened || k.storing.Load() > 0) && time.Since(start) < patience {
+		time.Sleep(pause)
+	}
+}
+
+// OwnHandleOpened and OwnHandleReleased count the handles of writeMapped.
+func (k *File) OwnHandleOpened()   { k.ownOpens.Add(1) }
+func (k *File) OwnHandleReleased() { k.ownReleases.Add(1) }
+
+// BeginStore and EndStore surround a write of mapped pages.
+func (k *File) BeginStore() { k.storing.Add(1) }
+func (k *File) EndStore()   { k.storing.Add(-1) }
 
 // CollectAllStores is for a sync of the mount. It also reaches the mappings that cannot
 // be found. What the pool could not take is left for the file's sync to report.
