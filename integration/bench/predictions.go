@@ -140,14 +140,19 @@ func predictionsTable(predictions []prediction) string {
 	var out strings.Builder
 	out.WriteString("| Workload | Kernel's reads/op | Estimate in stats | Ratio of reads | advise on the trace | advise on the mount |\n|---|--:|--:|--:|--:|--:|\n")
 	row := func(name string, p prediction, kernel float64) {
-		off := func(got, want float64) string { return fmt.Sprintf("%s (%+.0f%%)", digits(got), 100*(got/want-1)) }
+		off := func(got, want float64) string {
+			if kernel == 0 { // the data fits
+				return digits(got)
+			}
+			return fmt.Sprintf("%s (%+.0f%%)", digits(got), 100*(got/want-1))
+		}
 		verdict := func(v *advise.Verdict) string {
 			if !v.Gain {
 				return off(v.RequestRatio, p.ours/kernel) + ", no gain"
 			}
 			return off(v.RequestRatio, p.ours/kernel)
 		}
-		fmt.Fprintf(&out, "| %s | %s | %s | %s | %s | %s |\n", name, digits(kernel), off(p.estimate, kernel), digits(p.ours/kernel), verdict(p.ofTrace), verdict(p.ofMount))
+		fmt.Fprintf(&out, "| %s | %s | %s | %s | %s | %s |\n", name, digits(kernel), off(p.estimate, kernel), digits(p.ours/max(kernel, 1e-9)), verdict(p.ofTrace), verdict(p.ofMount))
 	}
 	for _, p := range predictions {
 		if row("`"+p.workload+"`", p, p.kernel); p.sameRequests > 0 {
