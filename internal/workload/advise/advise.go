@@ -234,11 +234,11 @@ func (a *analysis) point(frames int) Point {
 		all.add(a.forecastFor(g, frames), g.load)
 	}
 	pageSize := float64(a.sample.PageSize)
-	traffic := func(o outcome, scale float64) Traffic {
-		return Traffic{max(0, all.hitRatio(o.devicePages)), a.perSecond(o.deviceReads * scale), a.perSecond(o.devicePages * pageSize)}
+	traffic := func(o outcome, scale float64) Ours {
+		return Ours{max(0, all.hitRatio(o.devicePages)), a.perSecond(o.deviceReads * scale), a.perSecond(o.devicePages * pageSize)}
 	}
 	return Point{
-		Settled: Settled{traffic(all.settled, a.oursScale), traffic(all.kernel, a.kernelScale)},
+		Settled: Settled{traffic(all.settled, a.oursScale), Kernel(traffic(all.kernel, a.kernelScale))},
 		Frames:  frames, Bytes: int64(frames) * int64(a.sample.PageSize), PagesHeld: int64(a.pagesHeld(frames)),
 		HitRatio: all.hitRatio(all.misses), LRUHitRatio: all.hitRatio(all.lruMisses), ModelHitRatio: all.hitRatio(all.modelMisses),
 		InvalidationLoss: all.invalidated / max(all.reads, 1),

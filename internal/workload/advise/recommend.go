@@ -35,11 +35,11 @@ type Recommendation struct {
 }
 
 // work is the part of a default volume that the reads take.
-func (t Traffic) work() float64 {
+func (t Ours) work() float64 {
 	return t.IOPS/volumeIOPS + t.BytesPerSecond/volumeBytesPerSecond
 }
 
-func (a *analysis) uncached() (t Traffic) {
+func (a *analysis) uncached() (t Ours) {
 	for _, g := range a.groups {
 		t.IOPS += a.perSecond(g.load * float64(g.counts.ReadRequests))
 		t.BytesPerSecond += a.perSecond(g.load * float64(g.counts.TotalReads()) * float64(a.sample.PageSize))

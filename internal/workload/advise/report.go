@@ -48,20 +48,28 @@ type Point struct {
 	InvalidationLoss     float64 `json:"invalidation_loss"`
 	DeviceIOPS           float64 `json:"device_iops"`
 	DeviceBytesPerSecond float64 `json:"device_bytes_per_second"`
-	Settled              Settled `json:"settled"`
+	Settled
 }
 
 // Settled predicts the last half or quarter of the recording, for which the rest has filled the caches.
+// Its parts are embedded, so that each value of a point stays a number in JSON.
 type Settled struct {
-	Ours   Traffic `json:"dbcachefs"`
-	Kernel Traffic `json:"kernel"`
+	Ours
+	Kernel
 }
 
-// Traffic is what a cache leaves for the volume to read.
-type Traffic struct {
+// Ours is what dbcachefs leaves for the volume to read.
+type Ours struct {
 	Saved          float64 `json:"saved_ratio"` // of the page reads; a page that was read ahead is not saved
-	IOPS           float64 `json:"iops"`
-	BytesPerSecond float64 `json:"bytes_per_second"`
+	IOPS           float64 `json:"settled_iops"`
+	BytesPerSecond float64 `json:"settled_bytes_per_second"`
+}
+
+// Kernel is the same for the kernel's cache.
+type Kernel struct {
+	Saved          float64 `json:"kernel_saved_ratio"`
+	IOPS           float64 `json:"kernel_iops"`
+	BytesPerSecond float64 `json:"kernel_bytes_per_second"`
 }
 
 // File characterises a file, or several that are seldom used.
