@@ -13,7 +13,7 @@ unshare --mount --pid --net --fork --mount-proc bash -ec '
 	as() { setpriv --reuid=nobody --regid=nogroup --clear-groups $BINARY "$@"; }
 	as warm /home/data/table; as hint /home/data priority=high; as hint /home/data/table
 	as hint /home/data/large pin=1 2>&1 || true
-	echo "top: $(as top /home/data | awk "NR > 5 { print \$NF }" | xargs)."
+	echo "top: $(as top /home/data | awk "rows { print \$NF } \$NF == \"FILE\" { rows = 1 }" | xargs)."
 	as stats /home/data/table'
 $BINARY unmount /srv/db`)
 	wantText(t, out, "100.0% cached", "priority=high (from /home/data)", "half of the cache", "top: table", "hints           high")

@@ -71,10 +71,11 @@ func Limits(maxFrames int) (pages, files int) {
 	return bytesFor[Page](maxFrames), bytesFor[File](min(maxFiles, max(1<<16, maxFrames)))
 }
 
-// Format returns empty records in two new regions.
+// Format returns empty records in two new regions. That of the files gets its whole size
+// at once, which takes no memory, so that no later limit can leave a file without a record.
 func Format(pages, files *shared.Region, pageSize int) (*Records, error) {
 	r := &Records{}
-	return r, errors.Join(r.pages.format(pages, pageSize), r.files.format(files, pageSize))
+	return r, errors.Join(r.pages.format(pages, pageSize), r.files.format(files, pageSize), files.Grow(len(files.Bytes())))
 }
 
 // Recover returns the records that a pool has left in the regions, once it has checked them.
@@ -135,7 +136,7 @@ func (r *Records) AddFile(f File) (number int32) {
 	}
 	if last := len(r.vacant) - 1; last >= 0 {
 		number, r.vacant = r.vacant[last], r.vacant[:last]
-	} else if number = r.files.totals.highest + 1; r.files.region.Grow(bytesFor[File](int(number|1023))) != nil {
+	} else if number = r.files.totals.highest + 1; r.files.region.Grow(bytesFor[File](int(number))) != nil {
 		return 0
 	}
 	r.files.put(number, &f, true)
