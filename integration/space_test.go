@@ -223,3 +223,18 @@ func TestSpaceOfADiskCacheOnBtrfsStaysWithinItsSize(t *testing.T) {
 		t.Errorf("a disk cache of 32 MiB takes %d MiB", used>>20)
 	}
 }
+
+// tar takes a file without blocks for one without data.
+func TestSpaceOfDirtyPagesShowsOnBtrfs(t *testing.T) {
+	t.Parallel()
+	m := mountOnVolume(t, rig.NewLoop(t, rig.LoopOptions{Size: 512 << 20, FS: "btrfs"}), "--cache-size", "8MiB")
+	content, out := rig.Random(1, 100_000), rig.Dir(t)
+	d := createPath(t, m.Path("table"), content[:50_000])
+	d.write(content[50_000:], 50_000)
+	expectBytesAllocated(t, "while the pages are dirty", d.stat(), 102_400)
+	rig.Run(t, "tar", "--sparse", "-cf", out+"/archive", "-C", m.Point, "table")
+	rig.Run(t, "tar", "-xf", out+"/archive", "-C", out)
+	expectContent(t, out+"/table", content)
+	d.truncate(0)
+	expectBytesAllocated(t, "after a truncation", d.stat(), 0)
+}

@@ -140,7 +140,7 @@ func (f *File) closeDescriptors() {
 	f.mu.Lock()
 	descriptors := [...]int{f.fd, f.buffered}
 	f.fd, f.buffered, f.usedOSCache = -1, -1, false
-	f.space = space{preallocated: f.preallocated, preallocatedBytes: f.preallocatedBytes}
+	f.space = space{preallocated: f.preallocated, preallocatedBytes: f.preallocatedBytes, leastBlocks: min(f.leastBlocks, 1)}
 	f.mu.Unlock()
 	for _, fd := range descriptors {
 		if fd >= 0 {

@@ -8,12 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const (
-	// maxExtents bounds what is remembered of a very sparse file.
-	maxExtents = 1024
-	// uncheckedBytes may be appended on btrfs before the free space is looked at again.
-	uncheckedBytes = 1 << 20
-)
+// maxExtents bounds what is remembered of a very sparse file.
+const maxExtents = 1024
 
 // space is what a file knows of its blocks. File.mu guards it.
 type space struct {
@@ -25,6 +21,9 @@ type space struct {
 	writer            User // who is charged for blocks when the caller is unknown
 	// unreserved says that write-back may have to allocate, and so needs the writer's rights.
 	unreserved bool
+	// leastBlocks is what stat shows until write-back has allocated. Later it is at most 1,
+	// because btrfs counts blocks a moment after their write, and tar takes none for no data.
+	leastBlocks int64
 	// sharedWrites says that others write within the file's size, and reserve nothing.
 	sharedWrites bool
 }
@@ -133,10 +132,16 @@ func (f *File) fillHoles(u User, want extent) (end int64, err error) {
 	var volume unix.Statfs_t
 	_ = unix.Fstatfs(f.fd, &volume) // zeros stand for an unknown filesystem
 	if f.needsNoBlocks(&volume) {
+		var st unix.Stat_t
+		err = unix.Fstat(f.fd, &st)
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		f.unreserved = true
-		return want.end + uncheckedBytes, nil
+		holes := extents{want}.minus(f.reserved)
+		for _, hole := range holes {
+			f.leastBlocks = max(f.leastBlocks, st.Blocks) + (hole.end-hole.start)/512
+		}
+		return want.end, err
 	}
 	limit := want.end + maxPreallocation
 	allocated, err := allocatedIn(f.fd, extent{want.start, limit}, want.end)
@@ -172,6 +177,9 @@ func (f *File) fillHoles(u User, want extent) (end int64, err error) {
 func (f *File) forgetReserved(x extent) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.reserved = nil
+	f.reserved, f.leastBlocks = nil, min(f.leastBlocks, 1)
+	if x == (extent{0, math.MaxInt64}) {
+		f.leastBlocks = 0
+	}
 	f.removePreallocated(x)
 }

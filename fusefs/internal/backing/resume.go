@@ -33,6 +33,9 @@ func (f *File) Resume(t Times, fd int) {
 	defer f.mu.Unlock()
 	f.mtime, f.ctime, f.external, f.saved = t.Mtime, t.Ctime, t.External, t
 	f.last = stamp{t.StoredSize, t.StoredMtime, t.StoredCtime}
+	if t.Mtime != t.StoredMtime { // there may be dirty pages that have no blocks
+		f.leastBlocks = 1
+	}
 	var st unix.Stat_t
 	if t.Changing && unix.Fstat(fd, &st) == nil {
 		f.last = stamp{st.Size, st.Mtim, st.Ctim}

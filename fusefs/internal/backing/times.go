@@ -97,6 +97,7 @@ func (f *File) Stat(fallback int, st *unix.Stat_t) (open bool, err error) {
 	if st.Blocks > 0 { // no blocks at all would tell tar that there is no data
 		st.Blocks = max(1, st.Blocks-f.preallocatedBytes/512)
 	}
+	st.Blocks = max(st.Blocks, f.leastBlocks)
 	return open, err
 }
 
