@@ -179,11 +179,11 @@ func TestVMPostgreSQLUnderSystemd(t *testing.T) {
 	})
 	step("reboot under load", func() {
 		c.noteCommits()
-		c.run(": >/var/log/postgresql/postgresql-15-main.log; cold=" + guestData + "/$(cat /root/cold); dbcachefs evict $cold; read_at_random $cold")
+		c.run("cold=" + guestData + "/$(cat /root/cold); dbcachefs evict $cold; read_at_random $cold")
 		c.Reboot()
 		c.expectWarm()
 		c.expectRecovered()
 		// The server has stopped before its mount did.
-		wantText(t, c.run("cat /var/log/postgresql/postgresql-15-main.log"), "database system was shut down at")
+		wantText(t, c.run("grep 'database system was' /var/log/postgresql/postgresql-15-main.log | tail -n 1"), "database system was shut down at")
 	})
 }
