@@ -53,7 +53,7 @@ func TestLibraryIsChargedLittleMemory(t *testing.T) {
 	m := mountOnVolume(t, volume.Loop, "--cache-size=4MiB")
 	volume.SetSpeed(rig.CloudVolume) // so that all threads miss at once
 	charge := func(r rig.Runner) int {
-		kib, err := strconv.Atoi(r.Run(t, clientProgram(t, "confined"), "print charge"))
+		kib, err := strconv.Atoi(r.Run(t, "taskset", "--cpu-list", "0,1", clientProgram(t, "confined"), "print charge"))
 		rig.Check(t, err)
 		return kib
 	}

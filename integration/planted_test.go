@@ -87,7 +87,7 @@ func bodyOffset(t *testing.T, source []byte, method string) int {
 	file, err := parser.ParseFile(files, "", source, parser.SkipObjectResolution)
 	rig.Check(t, err)
 	for _, declaration := range file.Decls {
-		if f, ok := declaration.(*ast.FuncDecl); ok && f.Recv != nil && types.ExprString(f.Recv.List[0].Type)+"."+f.Name.Name == "*"+method {
+		if f, ok := declaration.(*ast.FuncDecl); ok && f.Recv != nil && strings.TrimPrefix(types.ExprString(f.Recv.List[0].Type), "*")+"."+f.Name.Name == method {
 			return files.Position(f.Body.Lbrace).Offset + 1
 		}
 	}

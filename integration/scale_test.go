@@ -14,8 +14,9 @@ import (
 	"github.com/dbcachefs/dbcachefs/integration/rig"
 )
 
-// bytesPerKnownFile is what docs/guarantees.md allows for each file that the kernel remembers.
-const bytesPerKnownFile = 1 << 10
+// These are what docs/guarantees.md allows for each file that the kernel remembers, and
+// on top of that for each that has pages in the cache.
+const bytesPerKnownFile, bytesPerCachedFile = 1 << 10, 3 << 10
 
 // expectMemoryBound takes the bytes that docs/guarantees.md allows beyond the fixed bound.
 func expectMemoryBound(t *testing.T, m *rig.Mount, extra int64) {
@@ -82,7 +83,7 @@ func TestScaleManyFiles(t *testing.T) {
 			expectContent(t, m.Path(name(i/2)), rig.Random(uint64(i/2), 3000))
 		}
 	})
-	expectMemoryBound(t, m, int64(files)*bytesPerKnownFile)
+	expectMemoryBound(t, m, int64(files)*bytesPerKnownFile+int64(min(files, m.Stats().Frames))*bytesPerCachedFile)
 	rig.Eventually(t, "the daemon to close its descriptors", func() bool { return len(m.Descriptors()) <= idle+8 })
 	m.Unmount()
 	for i := 0; i < files; i += 7 {

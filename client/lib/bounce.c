@@ -8,7 +8,7 @@
 
 // The units in use stay under 2 MiB with all else that the library takes. Calls for
 // which none is left go through FUSE.
-enum { UNIT = SHARED_BUFFER_SIZE, UNITS = 24 };
+enum { UNIT = SHARED_BUFFER_SIZE, UNITS = 16 };
 
 // A fork leaves the child all zeros. Were the pages copied on write instead, a read
 // that is under way could end up in the child.

@@ -103,7 +103,7 @@ func (k *keeper) follow(d *daemon) {
 		case m.Kind == kindAttached:
 			fd := m.takeDescriptor()
 			k.store.Adopt(DeviceName, fd)
-			k.device = m.Device
+			k.device.Store(m.Device)
 			k.reentry.Store(reentry.NewLocal(fd, m.Device, k.Log))
 			if err := k.listen(); err != nil {
 				k.Log.Warn("this mount cannot be upgraded", "error", err)

@@ -38,7 +38,7 @@ type keeper struct {
 	Config
 	store      fdstore.Table
 	incomplete atomic.Bool // the store lacks something
-	device     uint64
+	device     atomic.Uint64
 	reentry    atomic.Pointer[reentry.Local]
 	upgrades   chan upgrade
 

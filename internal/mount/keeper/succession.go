@@ -103,7 +103,7 @@ func (k *keeper) install(d *daemon, origin fdstore.Origin) error {
 		d.kill()
 		return fmt.Errorf("send the descriptors: %w", err)
 	}
-	d.tell(message{Kind: kindTakeOver, Origin: origin, Device: k.device})
+	d.tell(message{Kind: kindTakeOver, Origin: origin, Device: k.device.Load()})
 	m, err := d.await(kindServing)
 	if err != nil {
 		return err

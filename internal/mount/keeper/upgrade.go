@@ -39,7 +39,7 @@ func (k *keeper) listen() error {
 	}
 	key, err := unix.MemfdCreate("dbcachefs-key", unix.MFD_CLOEXEC)
 	if err == nil {
-		err = unix.Bind(listener, &unix.SockaddrUnix{Name: fmt.Sprintf("%s%d-%s", socketPrefix(k.device), key, rand.Text())})
+		err = unix.Bind(listener, &unix.SockaddrUnix{Name: fmt.Sprintf("%s%d-%s", socketPrefix(k.device.Load()), key, rand.Text())})
 	}
 	if err == nil {
 		err = unix.Listen(listener, unix.SOMAXCONN)
