@@ -111,33 +111,42 @@ func BenchmarkHitAgainstBaseline(b *testing.B) {
 	if baseline == "" {
 		b.Skip("set DBCACHEFS_BASELINE to the binary of another release")
 	}
-	const size, hitsPerTurn = 64 << 20, 5000
-	var turns []func() float64
-	for _, binary := range []string{baseline, rig.Binary(b)} {
-		m := rig.NewMount(b, rig.Options{Binary: binary})
-		rig.Check(b, os.WriteFile(m.Path("table"), rig.Random(1, size), 0o600))
+	const size, hitsPerTurn, turnsPerMount = 64 << 20, 2000, 4
+	start := func(t rig.T, binary string) (turn func() float64) {
+		m := rig.NewMount(t, rig.Options{Binary: binary})
+		rig.Check(t, os.WriteFile(m.BackingPath("table"), nil, 0o600))
+		rig.Check(t, os.Truncate(m.BackingPath("table"), size))
+		rig.Run(t, binary, "warm", m.Path("table"))
 		fd, err := unix.Open(m.Path("table"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
-		rig.Check(b, err)
-		defer unix.Close(fd)
+		rig.Check(t, err)
+		t.Cleanup(func() { unix.Close(fd) })
 		page, places := make([]byte, 4096), rand.New(rand.NewPCG(1, 1))
-		turn := func() float64 {
+		turn = func() float64 {
 			began := time.Now()
 			for range hitsPerTurn {
-				if _, err := unix.Pread(fd, page, places.Int64N(size/4096)*4096); err != nil {
-					b.Fatal(err)
-				}
+				rig.Check(t, errorOf(unix.Pread(fd, page, places.Int64N(size/4096)*4096)))
 			}
 			return float64(time.Since(began)) / hitsPerTurn
 		}
-		for range 20 { // brings every page in
-			turn()
-		}
-		turns = append(turns, turn)
+		turn()
+		return turn
 	}
+	// Two daemons of one binary can differ by a tenth for as long as they live, so each
+	// round has new ones.
+	binaries := [2]string{baseline, rig.Binary(b)}
 	var before, after, ratios []float64
-	for b.Loop() {
-		old, now := turns[0](), turns[1]()
-		before, after, ratios = append(before, old), append(after, now), append(ratios, now/old)
+	for round := 0; b.Loop(); round++ {
+		rig.Check(b, rig.Scope(func(t rig.T) {
+			var turns [2]func() float64
+			var took [2]float64
+			for i := range 2 {
+				turns[(round+i)%2] = start(t, binaries[(round+i)%2])
+			}
+			for i := range 2 * turnsPerMount {
+				took[(round+i)%2] += turns[(round+i)%2]() / turnsPerMount
+			}
+			before, after, ratios = append(before, took[0]), append(after, took[1]), append(ratios, took[1]/took[0])
+		}))
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(median(before), "ns/baseline-hit")
