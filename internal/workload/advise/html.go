@@ -49,14 +49,14 @@ func (r *Report) sizeCharts() []*chart {
 	var sizes []int64
 	most := 0.0
 	for _, p := range points {
-		sizes, most = append(sizes, p.Bytes), max(most, p.Settled.Ours.IOPS, p.Settled.Kernel.IOPS)
+		sizes, most = append(sizes, p.Bytes), max(most, p.Ours.IOPS, p.Kernel.IOPS)
 	}
 	reads := newChart("Read requests to the volume "+r.per(), sizes, r.inUnit(most), rounded)
-	reads.plot("dbcachefs", "main", func(i int) float64 { return r.inUnit(points[i].Settled.Ours.IOPS) })
-	reads.plot("the kernel's cache", "second", func(i int) float64 { return r.inUnit(points[i].Settled.Kernel.IOPS) })
+	reads.plot("dbcachefs", "main", func(i int) float64 { return r.inUnit(points[i].Ours.IOPS) })
+	reads.plot("the kernel's cache", "second", func(i int) float64 { return r.inUnit(points[i].Kernel.IOPS) })
 	saved := newChart("Page reads that the volume is spared", sizes, 1, percent)
-	saved.plot("dbcachefs", "main", func(i int) float64 { return points[i].Settled.Ours.Saved })
-	saved.plot("the kernel's cache", "second", func(i int) float64 { return points[i].Settled.Kernel.Saved })
+	saved.plot("dbcachefs", "main", func(i int) float64 { return points[i].Ours.Saved })
+	saved.plot("the kernel's cache", "second", func(i int) float64 { return points[i].Kernel.Saved })
 	for _, p := range points {
 		if remark := r.remark(p); remark != "" {
 			reads.mark(p.Bytes, remark)

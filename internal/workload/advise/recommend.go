@@ -53,10 +53,10 @@ func (a *analysis) recommend(r *Report) *Recommendation {
 	points, uncached := r.rising(), a.uncached()
 	least, most := math.Inf(1), 0.0
 	for _, p := range points {
-		least, most = min(least, p.Settled.Ours.work()), max(most, p.Settled.Ours.work())
+		least, most = min(least, p.work()), max(most, p.work())
 	}
 	limit := least + max((1-enough)*(most-least), negligible*uncached.work())
-	at := slices.IndexFunc(points, func(p Point) bool { return p.Settled.Ours.work() <= limit })
+	at := slices.IndexFunc(points, func(p Point) bool { return p.work() <= limit })
 	best, last := points[at], points[len(points)-1]
 
 	base := uncached.IOPS
@@ -67,8 +67,8 @@ func (a *analysis) recommend(r *Report) *Recommendation {
 		}
 	}
 	text += fmt.Sprintf(" brings most of what memory can. It leaves the volume %s read requests %s, and the kernel's cache would leave %s.",
-		r.requests(best.Settled.Ours.IOPS), r.per(), r.requests(best.Settled.Kernel.IOPS))
-	if more := best.Settled.Ours.IOPS - last.Settled.Ours.IOPS; r.inUnit(more) >= 0.5 {
+		r.requests(best.Ours.IOPS), r.per(), r.requests(best.Kernel.IOPS))
+	if more := best.Ours.IOPS - last.Ours.IOPS; r.inUnit(more) >= 0.5 {
 		text += fmt.Sprintf(" %s would save only %s more.", size.Format(last.Bytes), r.requests(more))
 	} else if float64(last.PagesHeld) >= a.footprint {
 		text += " More memory would save no more."

@@ -99,14 +99,14 @@ func (r *Report) legend() string {
 
 func (r *Report) diskLegend() string {
 	return fmt.Sprintf("With --disk-cache on a fast local disk, beside a cache of %s, which alone leaves %s requests:",
-		size.Format(r.Disk.Beside.Bytes), r.requests(r.Disk.Beside.Settled.Ours.IOPS))
+		size.Format(r.Disk.Beside.Bytes), r.requests(r.Disk.Beside.Ours.IOPS))
 }
 
 func (r *Report) diskTable() table {
 	t, beside := table{{"DISK", "REQUESTS", "SAVED", ""}}, r.Disk.Beside
 	for _, p := range r.Disk.Curve {
 		saved := p.IOPSSaved / max(beside.DeviceIOPS, math.SmallestNonzeroFloat64)
-		t = append(t, []string{size.Format(p.Bytes), r.requests((1 - saved) * beside.Settled.Ours.IOPS), percent(saved), ""})
+		t = append(t, []string{size.Format(p.Bytes), r.requests((1 - saved) * beside.Ours.IOPS), percent(saved), ""})
 	}
 	return t
 }
@@ -198,10 +198,10 @@ func (r *Report) bySize(columns ...column) table {
 func (r *Report) sizeTable() table {
 	return r.bySize(
 		column{"FRAMES", func(p Point) string { return display.Count(int64(p.Frames)) }},
-		column{"SAVED: OURS", func(p Point) string { return percent(p.Settled.Ours.Saved) }},
-		column{"KERNEL", func(p Point) string { return percent(p.Settled.Kernel.Saved) }},
-		column{"REQUESTS: OURS", func(p Point) string { return r.requests(p.Settled.Ours.IOPS) }},
-		column{"KERNEL", func(p Point) string { return r.requests(p.Settled.Kernel.IOPS) }},
+		column{"SAVED: OURS", func(p Point) string { return percent(p.Ours.Saved) }},
+		column{"KERNEL", func(p Point) string { return percent(p.Kernel.Saved) }},
+		column{"REQUESTS: OURS", func(p Point) string { return r.requests(p.Ours.IOPS) }},
+		column{"KERNEL", func(p Point) string { return r.requests(p.Kernel.IOPS) }},
 		column{"", r.remark})
 }
 

@@ -37,16 +37,16 @@ func (s Settled) ratio() float64 {
 // fits says that the kernel's cache holds all the data, or all that is read again and again.
 func (a *analysis) fits(p Point) bool {
 	const nearlyAll = 0.999
-	return float64(p.Frames) >= a.footprint || p.Settled.Kernel.Saved >= nearlyAll
+	return float64(p.Frames) >= a.footprint || p.Kernel.Saved >= nearlyAll
 }
 
-func (a *analysis) gains(p Point) bool { return !a.fits(p) && p.Settled.ratio() <= 1-report.GainMargin }
+func (a *analysis) gains(p Point) bool { return !a.fits(p) && p.ratio() <= 1-report.GainMargin }
 
 // judge takes the sizes in rising order.
 func (a *analysis) judge(points []Point) (*Verdict, error) {
 	best := points[0]
 	for _, p := range points {
-		saved := func(p Point) float64 { return p.Settled.Kernel.IOPS - p.Settled.Ours.IOPS }
+		saved := func(p Point) float64 { return p.Kernel.IOPS - p.Ours.IOPS }
 		if a.gains(p) && (!a.gains(best) || saved(p) > saved(best)) {
 			best = p
 		}
@@ -57,7 +57,7 @@ func (a *analysis) judge(points []Point) (*Verdict, error) {
 		return nil, err
 	}
 	uncompressed := plain.point(best.Frames).Settled
-	v := &Verdict{Gain: a.gains(best), Bytes: best.Bytes, RequestRatio: best.Settled.ratio(), UncompressedRatio: uncompressed.ratio()}
+	v := &Verdict{Gain: a.gains(best), Bytes: best.Bytes, RequestRatio: best.ratio(), UncompressedRatio: uncompressed.ratio()}
 	if v.Gain {
 		v.Text = a.tellGain(points, best, uncompressed)
 	} else {
@@ -73,7 +73,7 @@ func (a *analysis) tellGain(points []Point, best Point, uncompressed Settled) st
 	})
 	least, most := 1.0, 0.0
 	for _, p := range span {
-		least, most = min(least, 1-p.Settled.ratio()), max(most, 1-p.Settled.ratio())
+		least, most = min(least, 1-p.ratio()), max(most, 1-p.ratio())
 	}
 	amount := fmt.Sprintf("%.0f%%", 100*most)
 	if least < report.GainMargin {
@@ -86,9 +86,9 @@ func (a *analysis) tellGain(points []Point, best Point, uncompressed Settled) st
 	if at := slices.IndexFunc(points, a.fits); at >= 0 {
 		text += "; with " + size.Format(points[at].Bytes) + " the data fits, and there is no gain"
 	}
-	if text += "."; a.Compression > 1 && uncompressed.ratio()-best.Settled.ratio() >= report.GainMargin {
+	if text += "."; a.Compression > 1 && uncompressed.ratio()-best.ratio() >= report.GainMargin {
 		text += fmt.Sprintf(" Compression takes processor time: with %s it makes %s requests, where without it there would be %s.",
-			size.Format(best.Bytes), display.Change(best.Settled.ratio(), 1), display.Change(uncompressed.ratio(), 1))
+			size.Format(best.Bytes), display.Change(best.ratio(), 1), display.Change(uncompressed.ratio(), 1))
 	}
 	return text
 }
@@ -119,7 +119,7 @@ func (a *analysis) tellNoGain(points []Point) string {
 	}
 	least := math.Inf(1)
 	for _, p := range tight {
-		least = min(least, p.Settled.ratio())
+		least = min(least, p.ratio())
 	}
 	comparison := "about as many read requests to the volume as"
 	if least >= 1+report.GainMargin {

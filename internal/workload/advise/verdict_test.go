@@ -65,7 +65,7 @@ func TestVerdicts(t *testing.T) {
 
 func TestPagesThatWereReadAheadAreNotSaved(t *testing.T) {
 	p := run(t, workloadOf(alone(20_000, loop(20_000))), Options{Frames: []int{1000}}).Curve[0]
-	if p.HitRatio < 0.9 || p.Settled.Ours.Saved > 0.02 || p.Settled.Kernel.Saved > 0.02 {
+	if p.HitRatio < 0.9 || p.Ours.Saved > 0.02 || p.Kernel.Saved > 0.02 {
 		t.Errorf("got %+v", p)
 	}
 }
@@ -77,7 +77,7 @@ func TestRatesComeFromTheRecordingsClock(t *testing.T) {
 	}
 	w.sample.Seconds = 20
 	r := run(t, w, Options{Frames: []int{100}})
-	if kernel := r.Curve[0].Settled.Kernel; r.Rate != 250 || !r.RateKnown || math.Abs(kernel.IOPS/(250*(1-108.0/300))-1) > 0.05 {
+	if kernel := r.Curve[0].Kernel; r.Rate != 250 || !r.RateKnown || math.Abs(kernel.IOPS/(250*(1-108.0/300))-1) > 0.05 {
 		t.Errorf("%v reads a second give %+v", r.Rate, kernel)
 	}
 }
@@ -118,8 +118,8 @@ func TestARecordingWithGapsSaysSo(t *testing.T) {
 
 func TestCompressionSavesALoopsRequestsOnlyOnceItFits(t *testing.T) {
 	w := workloadOf(alone(30_000, loop(3000)))
-	plain, packed := run(t, w, Options{Frames: []int{1000}}).Curve[0].Settled.Ours, run(t, w, Options{Frames: []int{1000, 2000}, Compression: 2}).Curve
-	if got := packed[0].Settled.Ours; got.IOPS < 0.99*plain.IOPS || got.BytesPerSecond > 0.8*plain.BytesPerSecond || packed[1].Settled.Ours.IOPS != 0 {
+	plain, packed := run(t, w, Options{Frames: []int{1000}}).Curve[0].Ours, run(t, w, Options{Frames: []int{1000, 2000}, Compression: 2}).Curve
+	if got := packed[0].Ours; got.IOPS < 0.99*plain.IOPS || got.BytesPerSecond > 0.8*plain.BytesPerSecond || packed[1].Ours.IOPS != 0 {
 		t.Errorf("got %+v, and without compression %+v", packed, plain)
 	}
 }
