@@ -25,14 +25,11 @@ func (s *session) windDown() time.Duration {
 		p.Signal(syscall.SIGSTOP)
 	}
 	var stopped []int
-	if s.mount != nil {
-		stopped = append(stopped, s.mount.Daemon.PID, s.mount.Daemon.Process.PID) // the daemon may wait for its keeper
-	}
 	// A process may fork until it stops, so each look takes the members anew.
 	for ; time.Since(start) < restLimit; time.Sleep(restPoll) {
 		members := s.inside.Cgroup.Members()
 		for _, pid := range members {
-			if !slices.Contains(stopped, pid) {
+			if !slices.Contains(stopped, pid) && !s.servesMount(pid) {
 				_ = syscall.Kill(pid, syscall.SIGSTOP) // it may have ended
 				stopped = append(stopped, pid)
 			}
@@ -42,6 +39,12 @@ func (s *session) windDown() time.Duration {
 		}
 	}
 	return time.Since(start)
+}
+
+// servesMount is true of the keeper too, for which the daemon may wait, and of a successor.
+func (s *session) servesMount(pid int) bool {
+	program, _ := os.Readlink(fmt.Sprintf("/proc/%d/exe", pid))
+	return s.mount != nil && filepath.Base(program) == filepath.Base(s.mount.Binary)
 }
 
 func (v *volume) isIdle() bool {

@@ -108,6 +108,9 @@ func (s *session) cacheBeside(pool int64) int64 {
 	if s.workload.twice {
 		databases *= 2
 	}
+	if s.side.disk { // for its buffers, and for the page tables of the large pool that goes with it
+		databases += 32 * mib
+	}
 	return cacheSize(s.memory, databases)
 }
 
