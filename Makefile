@@ -51,7 +51,7 @@ test: ## run the unit, race and integration tests; as root, to skip none
 	@scripts/need-packages $(TEST_PACKAGES)
 	$(GO) test -timeout=8m $$($(GO) list ./... | grep -v '/integration$$')
 	$(RACE) -timeout=5m -tags invariants -skip AfterAKill $$($(GO) list ./cache/... | grep -Ev '/(btree|replace|tier)$$')
-	$(GO) test -count=1 -timeout=20m -parallel=4 ./integration
+	$(GO) test -count=1 -timeout=20m ./integration
 
 test-vm: build ## boot Debian 12 under qemu, with LINUX=6.1 or 5.10, and test there; needs root
 	@scripts/need-packages $(VM_PACKAGES)

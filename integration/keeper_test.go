@@ -43,7 +43,11 @@ func withUnsyncedWrite(t *testing.T, m *rig.Mount) (fd int, synced, all []byte) 
 	d.write(synced, 0)
 	d.sync()
 	d.write(all[len(synced):], int64(len(synced)))
-	return d.fd, synced, all
+	// The caller closes it, so it must not be the number that d's cleanup closes.
+	fd, err := unix.FcntlInt(uintptr(d.fd), unix.F_DUPFD_CLOEXEC, 0)
+	rig.Check(t, err)
+	d.close()
+	return fd, synced, all
 }
 
 // expectDeadMount waits for the keeper to fail, and closes fd.
