@@ -66,7 +66,8 @@ func removeDeadSockets() {
 		if info, err := os.Lstat(path); err != nil || info.Mode() != os.ModeSocket|0o666 {
 			continue
 		}
-		if conn, err := net.Dial("unixpacket", path); err == nil {
+		// A live socket turns the wrong type away with another error, and its daemon sleeps on.
+		if conn, err := net.Dial("unix", path); err == nil {
 			_ = conn.Close()
 		} else if errors.Is(err, unix.ECONNREFUSED) {
 			_ = os.Remove(path)
