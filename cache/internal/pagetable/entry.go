@@ -11,7 +11,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/slots"
 )
 
-// Flags are the state of a page. cache/page.go lists the transitions.
+// Flags are the state of a page.
 type Flags uint16
 
 // The flags.
