@@ -5,6 +5,7 @@ import (
 	"log/slog"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/btree"
+	"github.com/dbcachefs/dbcachefs/cache/internal/device"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/cache/internal/replace"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
@@ -65,6 +66,7 @@ type buffers struct {
 	dirty      dirtyFiles
 	replace    *replace.Manager
 	treeMemory *btree.Memory
+	device     device.Meter
 
 	inodes   []*inode
 	vacant   []int32 // unused indexes of inodes
@@ -149,7 +151,7 @@ func (b *buffers) begin(n *inode, r *Request, span hint.Span, write bool) {
 	first, end := b.pagesOf(span)
 	r.access = b.replace.Begin(n.replace, replace.Request{
 		Stream: r.Stream, First: first, Count: end - first, FilePages: b.pagesIn(max(n.size, span.End)),
-		Write: write, Partial: b.offsetOf(end) != span.End, Advice: advice,
+		Write: write, Partial: b.offsetOf(end) != span.End, Advice: advice, Scarce: b.device.Scarce,
 	})
 	r.unmanaged = advice == hint.NoReuse
 	r.disk.Use = diskUse(r)

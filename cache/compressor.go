@@ -25,7 +25,6 @@ type compressor struct {
 	// The batch, whose memory is reused.
 	slots, frameOf []int32
 	pages          [batchPages]tier.Page
-	processors     tier.Processors
 }
 
 // run drops the mutex during each batch.
@@ -43,19 +42,16 @@ func (k *compressor) compressBatch() {
 	probing := !ct.wantsPages()
 	k.pick(probing)
 	pages, dictionaries := k.pages[:len(k.slots)], ct.store.Dictionaries()
-	var load tier.Load
 	k.mu.without(func() {
 		// Requests never wait for compression. One that changes or takes a frame during
 		// this copy clears the page's Compressing flag, and the copy is thrown away.
 		for i, frame := range k.frameOf {
 			pages[i].Plain = append(pages[i].Plain[:0], k.frames.arena.Bytes(frame)...)
 		}
-		load = k.processors.Load()
 		if ct.codec.Pack(pages, dictionaries); probing {
 			ct.codec.Rehearse(pages)
 		}
 	})
-	ct.sizer.ObserveLoad(load)
 	for i, slot := range k.slots {
 		k.compressions++
 		ct.sizer.ObservePack(pages[i], k.pageSize)
@@ -70,7 +66,7 @@ func (k *compressor) compressBatch() {
 
 func (k *compressor) chooseShare() {
 	if ct := &k.tier; ct.mode == "auto" {
-		share := ct.sizer.Share(ct.share, k.frames.goal, k.pageSize, k.replace.MissRatio)
+		share := ct.sizer.Share(ct.share, k.frames.goal, k.pageSize, &k.device, k.replace.MissRatio)
 		if share > ct.share {
 			k.hold(share, 2)
 		} else if k.totals.Hits+k.totals.Misses >= k.heldUntil {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/device"
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
@@ -100,7 +101,7 @@ func (l *loader) fill(n *inode, r *Request, slots []int32, inFlight *int) error 
 		}
 	}
 	if len(r.absent) == 0 {
-		l.observeRead(took, len(slots))
+		l.observeRead(took, l.offsetOf(int64(len(slots))))
 		return nil
 	}
 	d.Pages = slices.DeleteFunc(d.Pages, func(page disk.Page) bool { return page.Found() || page.Number >= l.pagesIn(n.stored) })
@@ -209,13 +210,25 @@ func (l *loader) countStoreRead(n *inode, calls int, bytes int64, took time.Dura
 		c.BackingReads += int64(calls)
 		c.BackingReadBytes += bytes
 	})
-	l.observeRead(took, int(l.pagesIn(bytes)))
+	l.observeRead(took, bytes)
 }
 
 // observeRead notes what a miss costs now, which decides on compression and read-ahead.
-func (l *loader) observeRead(took time.Duration, pages int) {
-	if took > 0 && pages > 0 {
-		l.tier.sizer.ObserveRead(took, pages)
-		l.replace.ObserveRead(took, pages)
+func (l *loader) observeRead(took time.Duration, bytes int64) {
+	if took == 0 || bytes == 0 {
+		return
 	}
+	l.device.Observe(took, bytes)
+	if now := l.clock(); now-l.lookedAt >= device.LookInterval {
+		l.lookedAt = now
+		l.lookDue.call()
+	}
+}
+
+// lookAtProcessors is background work, since a large machine takes long to tell its load.
+func (l *loader) lookAtProcessors() (again time.Duration) {
+	var load device.Load
+	l.mu.without(func() { load = l.processors.Look() })
+	l.device.Load = load
+	return 0
 }

@@ -89,13 +89,13 @@ func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Re
 	p = &Pool{config: c, memory: memory}
 	b := &p.buffers
 	b.replace, err = replace.New(replace.Config{
-		Frames: size, PageSize: c.PageSize, Policy: c.Policy, Allocator: c.Allocator, Prefetch: !c.NoPrefetch, ScarceReads: c.Trial.ScarceReads,
+		Frames: size, PageSize: c.PageSize, Policy: c.Policy, Allocator: c.Allocator, Prefetch: !c.NoPrefetch,
 	})
 	if err != nil {
 		return nil, err
 	}
 	b.geometry, b.log = geometry{c.PageSize, uint(bits.TrailingZeros(uint(c.PageSize)))}, c.Log
-	b.mu.stop = make(chan struct{})
+	b.mu.stop, b.device.Scarce = make(chan struct{}), c.Trial.ScarceReads
 	b.table = pagetable.NewTable(size, memory)
 	b.canEvict = func(slot int32) bool { return b.table.At(slot).Fixes == 0 }
 	b.frames = frames{
@@ -110,7 +110,7 @@ func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Re
 	if c.Compress == "on" {
 		b.tier.share = tier.MaxShare
 	}
-	p.loader = loader{buffers: b, loadRate: rate.NewLimiter(loadRate, maxRunBytes)}
+	p.loader = loader{buffers: b, loadRate: rate.NewLimiter(loadRate, maxRunBytes), lookDue: newSignal()}
 	p.writeback = writeback{buffers: b, pace: parallelWrites}
 	p.writer = writer{&p.loader, &p.writeback, c.WriteThrough}
 	p.compressor.buffers, p.absorber.loader = b, &p.loader
@@ -123,6 +123,7 @@ func (p *Pool) start() {
 	p.mu.repeat(p.dirty.due, p.writeback.run)
 	p.mu.repeat(p.frames.memoryDue, compactor{&p.buffers, p.memory}.run)
 	p.mu.repeat(p.tier.due, p.compressor.run)
+	p.mu.repeat(p.loader.lookDue, p.loader.lookAtProcessors)
 }
 
 func (p *Pool) lock() *mutex {
@@ -229,7 +230,7 @@ func (p *Pool) Stats() Stats {
 		Mode: p.tier.mode, Frames: p.tier.size(), TargetFrames: p.tier.target(),
 		Ratio: p.tier.sizer.Ratio(), Compressions: p.compressor.compressions,
 	}
-	stats.ScarceReads = p.replace.ScarceReads()
+	stats.ScarceReads = p.device.Scarce
 	return stats
 }
 

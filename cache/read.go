@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/device"
 	"github.com/dbcachefs/dbcachefs/cache/internal/pagetable"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/report"
@@ -23,6 +24,10 @@ type loader struct {
 	demand   int       // reads in flight for requests
 	ahead    int       // reads in flight for nobody
 	loadRate *rate.Limiter
+
+	processors device.Processors
+	lookDue    signal
+	lookedAt   time.Duration
 }
 
 // read leaves the bytes of a span in r.chunks.

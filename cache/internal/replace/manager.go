@@ -29,7 +29,6 @@ type Config struct {
 	Frames, PageSize  int
 	Policy, Allocator string
 	Prefetch          bool
-	ScarceReads       bool // the store is taken to be short of requests until it is measured
 }
 
 // Policies lists the accepted policy names.
@@ -65,12 +64,13 @@ type Manager struct {
 	detector detect.Detector
 	windows  [detect.MaxRuns]prefetch.Window
 	ahead    *prefetch.Buffer
+	// contention rises with each random miss, and falls with each window read ahead.
+	contention int
 	unfinished
 
 	allocator
 	fallback
 	history history
-	device  device
 }
 
 // New returns an empty Manager.
@@ -87,7 +87,7 @@ func New(c Config) (*Manager, error) {
 		config: c, capacity: c.Frames,
 		table:    policy.NewTable(c.Frames),
 		policies: map[string]*policyType{}, accounts: map[accountKey]*account{},
-		ahead: prefetch.NewBuffer(c.Frames, c.PageSize), device: device{scarce: c.ScarceReads},
+		ahead: prefetch.NewBuffer(c.Frames, c.PageSize),
 	}
 	var err error
 	if m.defaultPolicy, err = m.policyNamed(c.Policy); err != nil {

@@ -54,7 +54,7 @@ func (m *Manager) admit(f *File, slot int32, page int64, h hint.Page) bool {
 func (m *Manager) Insert(a *Access, slot int32, page int64, h hint.Page) {
 	key := a.file.firstKey + uint64(page)
 	if key == a.firstKey && !a.reference.Write && !a.reference.Pattern.InRun() {
-		m.device.noteRandomMiss()
+		m.contention = min(m.contention+1, maxContention)
 	}
 	if m.admit(a.file, slot, page, h) {
 		m.enter(slot, m.passesBy(a), a.referenceTo(key), false)

@@ -15,6 +15,16 @@ const smallRequestBytes = 64 << 10
 // displace too little to matter.
 const scanFraction = 128
 
+const (
+	// A throttled volume serves requests in order, so a random read waits for the
+	// bandwidth of each window before it: 8 ms for 1 MiB at 125 MiB/s. While there
+	// are more than two random misses for each window, a window is the most that a
+	// cloud volume counts as one request.
+	contendedWindowBytes = 256 << 10
+	// maxContention bounds the count, so that a few dozen windows clear it.
+	maxContention = 64
+)
+
 // Request is one read or write, in pages.
 type Request struct {
 	Stream                  uint32
@@ -22,6 +32,9 @@ type Request struct {
 	Write                   bool
 	Partial                 bool // it ends inside its last page
 	Advice                  hint.Advice
+	// Scarce says that the store is short of requests. Pages that come back in large
+	// reads are then cheap to miss, and give way to those that cost a request each.
+	Scarce bool
 }
 
 // Access is the context of one request.
@@ -38,9 +51,11 @@ type Access struct {
 	backward, sparse  bool
 }
 
-// InDenseRun reports whether the request is part of a scan or a loop that can be
-// read ahead of, in either direction.
-func (a *Access) InDenseRun() bool { return a.reference.Pattern.InRun() && !a.sparse }
+// Loops reports whether the request goes over the ground of an earlier run.
+func (a *Access) Loops() bool { return a.reference.Pattern == detect.Looping }
+
+// Scans reports whether the request belongs to a long run over new ground.
+func (a *Access) Scans() bool { return a.reference.Scan }
 
 // resumedKey is the page with which the request goes on from its run's last.
 func (a *Access) resumedKey() uint64 {
@@ -92,7 +107,7 @@ func (m *Manager) Begin(f *File, r Request) Access {
 
 func (m *Manager) referenceFor(f *File, r *Request, seen *detect.Result) policy.Reference {
 	ref := policy.Reference{Pattern: seen.Pattern, Write: r.Write, Group: m.groupOf(f), ByRecency: m.behindLRU}
-	ref.Cheap = m.device.scarce && m.config.Prefetch && seen.Pattern.InRun() && !seen.Sparse
+	ref.Cheap = r.Scarce && m.config.Prefetch && seen.Pattern.InRun() && !seen.Sparse
 	long := seen.Length > int64(m.capacity/scanFraction) || r.Advice == hint.Sequential
 	ref.Scan = seen.Pattern == detect.Sequential && long && !r.Write
 	return ref
@@ -122,11 +137,11 @@ func (m *Manager) planAhead(f *File, r *Request, seen *detect.Result) (first, co
 	case hint.NoReuse: // these pages must fit in the pool's few spare frames
 		largest = min(largest, int64(4*smallRequestBytes/m.config.PageSize))
 	}
-	if m.device.contended() {
+	if r.Scarce && m.contention > maxContention/4 {
 		largest = min(largest, int64(contendedWindowBytes/m.config.PageSize))
 	}
 	if first, count = window.Advance(progress, f.yield, largest, int64(m.ahead.Room())); count > 0 {
-		m.device.noteWindow()
+		m.contention = max(m.contention-2, 0)
 		if seen.Backward {
 			first = detect.Mirror(first + count)
 		}

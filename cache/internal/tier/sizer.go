@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/dbcachefs/dbcachefs/cache/internal/device"
 	"github.com/dbcachefs/dbcachefs/internal/workload/capacity"
 )
 
@@ -31,24 +32,8 @@ const (
 	packWeight = 0.5
 )
 
-// mean is a ratio of sums in which old samples fade.
-type mean struct{ sum, weight float64 }
-
-// A mean remembers about this many samples, or reads that took this long together.
-// A throttled volume answers in bursts, so it has to span many of them.
-const memory, readMemory = 4096, 4 * time.Second
-
-func (m *mean) add(value, weight, fade float64) {
-	keep := 1 - min(0.5, max(fade, 1.0/memory))
-	m.sum, m.weight = m.sum*keep+value, m.weight*keep+weight
-}
-
-func (m *mean) value() float64 {
-	if m.weight == 0 {
-		return 0
-	}
-	return m.sum / m.weight
-}
+// memory is about how many pages the ratio remembers.
+const memory = 4096
 
 // workTime follows the lower samples of a duration. The others met cold caches or
 // lost their processor, which a steady stream of work would not.
@@ -65,23 +50,12 @@ func (w *workTime) add(took time.Duration) {
 	}
 }
 
-// Sizer measures what the device and the codec cost, and chooses the tier's size
-// from that. It is not safe for concurrent use. The zero value is ready.
+// Sizer measures what the codec costs and gains, and chooses the tier's size from
+// that. It is not safe for concurrent use. The zero value is ready.
 type Sizer struct {
-	read         mean // nanoseconds for each page
-	pack, unpack workTime
-	load         Load
-	size         mean // stored bytes for each plain byte
+	pack, unpack  workTime
+	plain, stored float64 // sums of bytes, in which old pages fade
 }
-
-// ObserveRead records one read from the device.
-func (s *Sizer) ObserveRead(took time.Duration, pages int) {
-	s.read.add(float64(took), float64(pages), float64(took)/float64(readMemory))
-}
-
-// ObserveLoad records the latest result of [Processors.Load]. On a busy
-// machine, compressing delays requests more than a fast device does.
-func (s *Sizer) ObserveLoad(load Load) { s.load = load }
 
 // ObserveUnpack records the restoring of one page.
 func (s *Sizer) ObserveUnpack(took time.Duration) { s.unpack.add(took) }
@@ -96,28 +70,28 @@ func (s *Sizer) ObservePack(page Page, pageSize int) {
 			s.unpack.add(page.tookBack)
 		}
 	}
-	s.size.add(float64(stored), float64(pageSize), 0)
+	const keep = 1 - 1.0/memory
+	s.plain, s.stored = s.plain*keep+float64(pageSize), s.stored*keep+float64(stored)
 }
 
 // Ratio is the measured plain bytes for each stored byte, or 0 before any measurement.
 func (s *Sizer) Ratio() float64 {
-	if s.size.sum == 0 {
+	if s.stored == 0 {
 		return 0
 	}
-	return 1 / s.size.value()
+	return s.plain / s.stored
 }
 
 // Share returns the part of the frames that the tier should take: the one with
 // the least expected time for each page read. missRatio is the pool's miss curve.
-func (s *Sizer) Share(current float64, frames, pageSize int, missRatio func(pages int) float64) float64 {
-	// On a crowded machine a read also waits for a processor, which makes the
-	// device look slow. Compressing would only add to that.
-	if s.size.sum == 0 || current == 0 && s.load.Crowded {
+func (s *Sizer) Share(current float64, frames, pageSize int, store *device.Meter, missRatio func(pages int) float64) float64 {
+	// On a crowded machine, compressing would save reads but cost throughput.
+	if s.stored == 0 || current == 0 && store.Load.Crowded {
 		return 0
 	}
 	gain := capacity.Gain(s.Ratio(), pageSize)
-	stretch := max(1, s.load.Stretch)
-	read, pack, unpack := readWeight*s.read.value(), stretch*float64(s.pack), stretch*float64(s.unpack)
+	stretch := max(1, store.Load.Stretch)
+	read, pack, unpack := readWeight*float64(store.TimeFor(int64(pageSize))), stretch*float64(s.pack), stretch*float64(s.unpack)
 	best, bestCost := 0.0, missRatio(frames)*read*(1-minSaving)
 	if current > 0 {
 		bestCost *= 1 + minLoss

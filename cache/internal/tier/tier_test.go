@@ -7,6 +7,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/dbcachefs/dbcachefs/cache/internal/device"
 )
 
 const testPageSize = 4096
@@ -194,15 +196,15 @@ func TestSizerChoosesByCost(t *testing.T) {
 		{"a device faster than the codec", 5 * time.Microsecond, 1500, 4 * frames, 1, 0},
 	} {
 		var sizer Sizer
-		sizer.ObserveRead(c.read, 1)
-		sizer.ObserveLoad(Load{Stretch: c.stretch})
+		store := &device.Meter{Load: device.Load{Stretch: c.stretch}}
+		store.Observe(c.read, testPageSize)
 		sizer.ObserveUnpack(10 * time.Microsecond)
 		sizer.ObservePack(Page{Packed: make([]byte, c.packed), took: 40 * time.Microsecond}, testPageSize)
-		if got := sizer.Share(0, frames, testPageSize, uniform(c.data)); got != c.want {
+		if got := sizer.Share(0, frames, testPageSize, store, uniform(c.data)); got != c.want {
 			t.Errorf("%s: share %v, want %v", c.name, got, c.want)
 		}
-		sizer.ObserveLoad(Load{Stretch: c.stretch, Crowded: true})
-		if got := sizer.Share(0, frames, testPageSize, uniform(c.data)); got != 0 {
+		store.Load.Crowded = true
+		if got := sizer.Share(0, frames, testPageSize, store, uniform(c.data)); got != 0 {
 			t.Errorf("%s: the tier starts on a crowded machine, with share %v", c.name, got)
 		}
 	}
@@ -213,10 +215,11 @@ func TestATierAtWorkGrowsPastTheEndOfTheMissCurve(t *testing.T) {
 	seenSoFar := func(pages int) float64 { return 1 - float64(min(pages, frames*5/4))/(4*frames) }
 	for read, want := range map[time.Duration]float64{2 * time.Millisecond: MaxShare, 5 * time.Microsecond: 0} {
 		var sizer Sizer
-		sizer.ObserveRead(read, 1)
+		store := new(device.Meter)
+		store.Observe(read, testPageSize)
 		sizer.ObserveUnpack(10 * time.Microsecond)
 		sizer.ObservePack(Page{Packed: make([]byte, 1500), took: 40 * time.Microsecond}, testPageSize)
-		if got := sizer.Share(0.25, frames, testPageSize, seenSoFar); got != want {
+		if got := sizer.Share(0.25, frames, testPageSize, store, seenSoFar); got != want {
 			t.Errorf("with reads of %v: share %v, want %v", read, got, want)
 		}
 	}

@@ -1,4 +1,4 @@
-package tier
+package device
 
 import (
 	"fmt"
@@ -7,8 +7,11 @@ import (
 )
 
 const (
-	// The kernel counts in hundredths of a second, so a shorter look says little.
-	shortestLook = 250 * time.Millisecond
+	// LookInterval lies between two looks at the processors. The kernel counts in
+	// hundredths of a second, so a shorter one would say little.
+	LookInterval = 250 * time.Millisecond
+	// A look after longestLook tells mostly of a time in which nothing was read.
+	longestLook = 4 * LookInterval
 	// With less than this share of the processors idle, the machine is crowded.
 	crowdedBelow = 1.0 / 8
 	// leastIdle bounds the stretch. A request that waits for a processor waits as long
@@ -34,32 +37,27 @@ type Load struct {
 	Crowded bool
 }
 
-// Load looks at the machine, unless it has just done so.
-func (p *Processors) Load() Load {
-	if time.Since(p.lookedAt) >= shortestLook {
-		p.look()
+// Look returns the load since the look before.
+func (p *Processors) Look() Load {
+	if idle, total, err := readTicks(); err == nil {
+		if total > p.total && idle >= p.idle && time.Since(p.lookedAt) < longestLook {
+			p.busy += (1 - float64(idle-p.idle)/float64(total-p.total) - p.busy) * 3 / 4
+			p.peak = max(p.busy, p.peak+(p.busy-p.peak)/3)
+		}
+		p.lookedAt, p.idle, p.total = time.Now(), idle, total
 	}
 	return Load{Stretch: 1 / max(leastIdle, 1-p.busy), Crowded: 1-p.peak < crowdedBelow}
 }
 
-func (p *Processors) look() {
+func readTicks() (idle, total uint64, err error) {
 	stat, err := os.Open("/proc/stat")
 	if err != nil {
-		return
+		return 0, 0, err
 	}
 	defer stat.Close()
 	var line [256]byte
 	n, _ := stat.Read(line[:]) // Sscanf fails on what is missing
-	var user, nice, system, idle, ioWait, irq, softIRQ uint64
-	if _, err := fmt.Sscanf(string(line[:n]), "cpu %d %d %d %d %d %d %d",
-		&user, &nice, &system, &idle, &ioWait, &irq, &softIRQ); err != nil {
-		return
-	}
-	idle += ioWait
-	total := user + nice + system + idle + irq + softIRQ
-	if p.total > 0 && total > p.total && idle >= p.idle {
-		p.busy += (1 - float64(idle-p.idle)/float64(total-p.total) - p.busy) * 3 / 4
-		p.peak = max(p.busy, p.peak+(p.busy-p.peak)/3)
-	}
-	p.lookedAt, p.idle, p.total = time.Now(), idle, total
+	var user, nice, system, ioWait, irq, softIRQ uint64
+	_, err = fmt.Sscanf(string(line[:n]), "cpu %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &ioWait, &irq, &softIRQ)
+	return idle + ioWait, user + nice + system + idle + ioWait + irq + softIRQ, err
 }
