@@ -27,8 +27,8 @@ func benchPool(b *testing.B, size int64) *Pool {
 	return p
 }
 
-// BenchmarkPage times the bookkeeping for one page, nearly all of which is under the mutex.
-// A write's time also has its copy and its write-back.
+// BenchmarkPage times the pool's work for one page, and the part of it that is under the
+// mutex. A write's has its write-back too.
 func BenchmarkPage(b *testing.B) {
 	const frames = 1 << 16
 	for name, c := range map[string]struct {
@@ -60,10 +60,24 @@ func BenchmarkPage(b *testing.B) {
 			for range 2 * frames / c.pages {
 				do()
 			}
+			var held time.Duration
+			p.mu.Lock()
+			start := time.Now()
+			p.mu.observe = func(locked bool) {
+				if locked {
+					held -= time.Since(start)
+				} else {
+					held += time.Since(start)
+				}
+			}
+			p.mu.Unlock()
 			for b.Loop() {
 				do()
 			}
+			p.mu.Lock()
+			defer p.mu.Unlock()
 			b.ReportMetric(float64(b.Elapsed())/float64(int64(b.N)*c.pages), "ns/page")
+			b.ReportMetric(float64(held+time.Since(start))/float64(int64(b.N)*c.pages), "locked-ns/page")
 		})
 	}
 }

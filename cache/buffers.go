@@ -60,6 +60,7 @@ type buffers struct {
 	mu  mutex
 	log *slog.Logger
 
+	memory     *pagetable.Memory // nil if simulated
 	table      pagetable.Table
 	frames     frames
 	tier       compressedTier
@@ -73,6 +74,21 @@ type buffers struct {
 	totals   report.Counters
 	pins     int64                 // pages that the pin hints of all files cover
 	canEvict func(slot int32) bool // bound once, so that a miss allocates nothing
+}
+
+// preloadPages are brought into the processor's cache at one time.
+const preloadPages = 32
+
+// preload is [pagetable.Preload] for the pages [first, end). It needs no mutex.
+func (b *buffers) preload(n *inode, first, end int64) {
+	var pages [preloadPages]int64
+	for ; first < end; first += preloadPages {
+		some := pages[:min(preloadPages, end-first)]
+		for i := range some {
+			some[i] = first + int64(i)
+		}
+		pagetable.Preload(b.memory, n.index, some)
+	}
 }
 
 // newPage enters an unmanaged page with a frame, for which room has been made. The

@@ -16,10 +16,7 @@ const collapseFrames = 1 << 14
 // their use, and empties the end when the pool or its share has shrunk. To free
 // scattered frames would split the huge pages, and each client would pay for that in
 // page tables.
-type compactor struct {
-	*buffers
-	memory *pagetable.Memory
-}
+type compactor struct{ *buffers }
 
 // run drops the mutex now and then.
 func (c compactor) run() (again time.Duration) {
@@ -90,7 +87,7 @@ func (c compactor) vacate(from int32) bool {
 	if owner < 0 {
 		c.tier.store.Moved(owner, from, to)
 	} else {
-		published, recorded := e.Offer.Load() != 0, e.Is(pagetable.Recorded)
+		published, recorded := e.Published.Load() != 0, e.Is(pagetable.Recorded)
 		c.table.Retract(e)
 		if e.Frame, e.Flags = to, e.Flags&^pagetable.Recorded; recorded {
 			c.inodes[e.File].savePage(e) // for a moment the page has two records, and never none

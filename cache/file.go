@@ -24,6 +24,7 @@ func (f *File) Read(r *Request, off int64, n int) ([][]byte, error) {
 	if off < 0 || n < 0 {
 		return nil, syscall.EINVAL
 	}
+	f.preload(off, n)
 	defer f.pool.lock().Unlock()
 	f.enter(r)
 	r.chunks = r.chunks[:0]
@@ -35,6 +36,12 @@ func (f *File) Read(r *Request, off int64, n int) ([][]byte, error) {
 	}
 	r.file = f
 	return r.chunks, nil
+}
+
+// preload waits for memory before the mutex is taken, where that holds up nobody else.
+func (f *File) preload(off int64, n int) {
+	first := off >> f.pool.pageShift
+	f.pool.preload(&f.inode, first, first+f.pool.pagesIn(int64(min(n, maxRunBytes))))
 }
 
 // ReadAt copies the bytes at off into dst. The count is short only at the end
@@ -83,6 +90,7 @@ func (f *File) Write(r *Request, src []byte, off int64) error {
 		return err
 	}
 	p := f.pool
+	f.preload(off, len(src))
 	defer p.lock().Unlock()
 	// A request that is large for the pool goes in parts, to keep the dirty limit.
 	for step := p.offsetOf(int64(max(1, p.frames.size/8))); len(src) > 0; {

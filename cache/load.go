@@ -192,6 +192,7 @@ func (l *loader) readStore(n *inode, r *Request, first, end int64) (err error) {
 		for _, buf := range r.vector {
 			clear(buf[min(left, len(buf)):])
 			left -= min(left, len(buf))
+			r.preloaded += buf[0]
 		}
 	})
 	if err != nil {

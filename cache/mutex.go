@@ -14,15 +14,21 @@ const stepPages = 256
 // mutex is the pool's one lock, with the background work that runs under it.
 type mutex struct {
 	sync.Mutex
-	beforeUnlock func() // for tests
-	inline       bool   // a simulation has no other goroutine
-	stop         chan struct{}
-	background   crash.Group
+	observe    func(locked bool) // for tests; it runs with the mutex held
+	inline     bool              // a simulation has no other goroutine
+	stop       chan struct{}
+	background crash.Group
+}
+
+func (m *mutex) Lock() {
+	if m.Mutex.Lock(); m.observe != nil {
+		m.observe(true)
+	}
 }
 
 func (m *mutex) Unlock() {
-	if m.beforeUnlock != nil {
-		m.beforeUnlock()
+	if m.observe != nil {
+		m.observe(false)
 	}
 	m.Mutex.Unlock()
 }

@@ -22,8 +22,7 @@ import (
 // Pool caches the pages of many files. It is safe for concurrent use.
 type Pool struct {
 	config Config
-	memory *pagetable.Memory // nil if simulated
-	disk   *disk.Cache       // nil if there is none
+	disk   *disk.Cache // nil if there is none
 
 	buffers
 	loader     loader
@@ -77,7 +76,7 @@ func New(config Config) (*Pool, error) {
 	p.treeMemory, p.tier.codec.Published = btree.NewMemory(config.Size), &memory.Control.Dictionaries
 	if len(config.Takeover.Descriptors) == 0 {
 		p.start()
-	} else if p.heir, err = newHeir(&p.buffers, memory, config.Takeover.Cold); err != nil {
+	} else if p.heir, err = newHeir(&p.buffers, config.Takeover.Cold); err != nil {
 		p.Detach()
 		return nil, err
 	}
@@ -86,8 +85,9 @@ func New(config Config) (*Pool, error) {
 
 // assemble ties the parts of an empty pool together.
 func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Records) (p *Pool, err error) {
-	p = &Pool{config: c, memory: memory}
+	p = &Pool{config: c}
 	b := &p.buffers
+	b.memory = memory
 	b.replace, err = replace.New(replace.Config{
 		Frames: size, PageSize: c.PageSize, Policy: c.Policy, Allocator: c.Allocator, Prefetch: !c.NoPrefetch,
 	})
@@ -121,7 +121,7 @@ func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Re
 // start begins the background work.
 func (p *Pool) start() {
 	p.mu.repeat(p.dirty.due, p.writeback.run)
-	p.mu.repeat(p.frames.memoryDue, compactor{&p.buffers, p.memory}.run)
+	p.mu.repeat(p.frames.memoryDue, compactor{&p.buffers}.run)
 	p.mu.repeat(p.tier.due, p.compressor.run)
 	p.mu.repeat(p.loader.lookDue, p.loader.lookAtProcessors)
 }
@@ -202,7 +202,7 @@ func (p *Pool) Resize(size int64) error {
 	}
 	fr.roomMade.Broadcast()
 	p.dirty.wake()
-	if p.memory != nil && !(compactor{&p.buffers, p.memory}).shrink() {
+	if p.memory != nil && !(compactor{&p.buffers}).shrink() {
 		fr.memoryDue.call()
 	}
 	return nil

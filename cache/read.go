@@ -93,9 +93,6 @@ func (l *loader) fixPages(n *inode, r *Request, first, end int64, counted bool) 
 		l.requestFixes += need
 		r.budget = need
 
-		if need > 1 {
-			l.table.Preload(n.index, first, end)
-		}
 		var err error
 		for page := first; page < end && err == nil; page++ {
 			err = l.fixPage(n, r, page, counted)

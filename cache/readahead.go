@@ -50,7 +50,7 @@ func (l *loader) prefetch(n *inode, page, end int64, unmanaged bool, use disk.Us
 			l.replace.InsertAhead(n.replace, slot, e.Page, l.manage(n, slot))
 		}
 	}
-	l.table.Preload(n.index, page, min(end, page+int64(room)))
+	l.preload(n, page, min(end, page+int64(room)))
 	for room > 0 && (inRun || l.demand < maxAnnounced) {
 		run := l.claimMissing(n, &page, end, room, unmanaged, admit)
 		if len(run) == 0 {

@@ -36,6 +36,9 @@ type Request struct {
 	scratch []byte
 	disk    disk.Request
 	fetch   disk.Fetch
+	// preloaded sums the first bytes of loaded pages. Reading them brings their headers into
+	// the processor's cache before trees.learn needs them under the mutex.
+	preloaded byte
 }
 
 var requests = sync.Pool{New: func() any { return new(Request) }}

@@ -64,7 +64,7 @@ func TestNoJobHandlesManyPagesUnderOneHoldOfTheMutex(t *testing.T) {
 		var most, total int64
 		p.mu.Lock()
 		last := state()
-		p.mu.beforeUnlock = func() {
+		p.mu.observe = func(bool) {
 			var step int64
 			for i, now := range state() {
 				step, last[i] = max(step, now-last[i], last[i]-now), now

@@ -129,7 +129,7 @@ type legacy struct {
 	needed   bool
 }
 
-func newHeir(b *buffers, memory *pagetable.Memory, cold bool) (*heir, error) {
+func newHeir(b *buffers, cold bool) (*heir, error) {
 	h, fr := &heir{buffers: b, cold: cold, byID: map[uint64]*legacy{}}, &b.frames
 	for number, file := range fr.records.Files() {
 		l := &legacy{File: file, record: number, needed: file.Errno != 0 || file.Lost.Epoch != 0}
@@ -149,14 +149,14 @@ func newHeir(b *buffers, memory *pagetable.Memory, cold bool) (*heir, error) {
 		fr.arena.Assign(frame, math.MaxInt32)
 	}
 	var st unix.Stat_t
-	fd, _ := memory.Regions[shared.RegionFrames].Descriptors()
+	fd, _ := b.memory.Regions[shared.RegionFrames].Descriptors()
 	if err := unix.Fstat(fd, &st); err != nil {
 		return nil, err
 	}
 	if fr.backed = int(st.Size >> b.pageShift); int(fr.arena.Top()) >= fr.backed {
 		return nil, fmt.Errorf("%w: frame %d does not exist", ErrDamaged, fr.arena.Top())
 	}
-	return h, memory.Cover(int(fr.arena.Top()))
+	return h, b.memory.Cover(int(fr.arena.Top()))
 }
 
 // adopt gives a new file what the old pool had of it, if anything. Each step leaves
@@ -181,7 +181,10 @@ func (h *heir) adopt(n *inode) bool {
 	}
 	// Until all pages are done, the file's record must go on saying how far they can be trusted.
 	n.sync.syncing, n.closed = l.Syncing, l.Changing
-	for _, frame := range l.frames {
+	for i, frame := range l.frames {
+		if i%preloadPages == 0 {
+			h.preloadFrames(n, l.frames[i:min(i+preloadPages, len(l.frames))])
+		}
 		page := h.frames.records.Page(frame)
 		e := pagetable.Entry{Frame: frame}
 		if e.Page = page.Number; l.Unsynced(&page) {
@@ -211,6 +214,15 @@ func (h *heir) adopt(n *inode) bool {
 	n.sync.syncing, n.closed = false, false
 	n.save()
 	return true
+}
+
+// preloadFrames lets the waits for the page table's memory overlap. One by one, they are half of the pause.
+func (h *heir) preloadFrames(n *inode, frames []int32) {
+	var pages [preloadPages]int64
+	for i, frame := range frames {
+		pages[i] = h.frames.records.Page(frame).Number
+	}
+	pagetable.Preload(h.memory, n.index, pages[:len(frames)])
 }
 
 // enter makes a resident page of a frame that has a record.

@@ -27,7 +27,7 @@ byte fresh = 16;
 bool chained[2];
 byte version[2];
 byte entry_page;
-bool offer;
+bool published;
 byte frame[2]; /* its halves */
 byte state, rights = READABLE;
 
@@ -70,11 +70,11 @@ inline end_log() {
 	fi
 }
 
-inline fill(content) { frame[0] = content; frame[1] = content; offer = true }
+inline fill(content) { frame[0] = content; frame[1] = content; published = true }
 
 inline hide() {
 	if
-	:: chained[entry_page] -> chained[entry_page] = false; version[entry_page]++; offer = false
+	:: chained[entry_page] -> chained[entry_page] = false; version[entry_page]++; published = false
 	:: else
 	fi
 }
@@ -103,7 +103,7 @@ inline write(content) {
 #ifdef BUG_NO_RETRACT
 		skip
 #else
-		offer = false; version[0]++
+		published = false; version[0]++
 #endif
 	:: else -> add(0)
 	fi;
@@ -184,7 +184,7 @@ end:	atomic { rights == READABLE -> for_reader = possible; noted_state = state }
 	if
 	:: chained[0] ->
 		decline_if(entry_page != 0);
-		decline_if(!offer);
+		decline_if(!published);
 		low = frame[0];
 		high = frame[1];
 #ifndef BUG_NO_VERSION_CHECK

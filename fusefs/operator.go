@@ -126,7 +126,7 @@ func (o *operator) answerTopic(request control.Topic, in *fuse.InHeader) (answer
 		return o.syncFor(in.Uid), nil
 	case control.TopicHealth:
 		return json.Marshal(o.health(in.Uid))
-	case control.TopicRemark:
+	case control.TopicDiagnostic:
 		return []byte(o.diagnostics.take(in)), nil
 	case control.TopicLoad:
 		return nil, o.loadStep(n, argument)

@@ -183,7 +183,7 @@ func (a *agent) openForMisses(m *rig.Mount) agentFile {
 	return f
 }
 
-// awaitHit reads a page until the library serves it. The daemon offers a page only
+// awaitHit reads a page until the library serves it. The daemon publishes a page only
 // after the read that brought it has returned.
 func (f agentFile) awaitHit(m *rig.Mount, tag byte, page int64) {
 	f.t.Helper()

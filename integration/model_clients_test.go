@@ -103,8 +103,9 @@ func (a *modelAgent) closeSoon(fds ...int64) {
 }
 
 // steer keeps mappings to a part of each period, and then opens all files again. The
-// library leaves a file alone from its first mapping until its last close.
-func (c *modelClients) steer(step int, op *modelOp, o *operands) (chosen *modelOp) {
+// library leaves a file alone from its first mapping until its last close. Before Linux 6.6
+// few files can be mapped, so until one is synced, that is not left to chance.
+func (c *modelClients) steer(step int, op *modelOp, o *operands, synced bool) (chosen *modelOp) {
 	defer func() { c.previous, c.mapped = *o, strings.HasSuffix(chosen.name, "mapping") }()
 	const period, unmapped, slots = 800, 600, len(world{}.slots)
 	named := func(name string) *modelOp {
@@ -116,7 +117,7 @@ func (c *modelClients) steer(step int, op *modelOp, o *operands) (chosen *modelO
 		return named(oneOf(step/slots, "close", "open"))
 	case step < unmapped && strings.HasSuffix(op.name, "mapping"):
 		return named("pread")
-	case c.mapped && c.rng.IntN(4) == 0:
+	case c.mapped && (!synced || c.rng.IntN(4) == 0):
 		o.slot = c.previous.slot
 		return named("msync")
 	case op.name == "pread" && c.rng.IntN(2) == 0: // in so small a cache, few others would hit

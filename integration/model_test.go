@@ -64,7 +64,7 @@ func (r *modelRun) run(steps int) error {
 			err = r.between()
 		}
 		if clients := r.mount.clients; clients != nil && err == nil {
-			op = clients.steer(step, op, &o)
+			op = clients.steer(step, op, &o, r.succeeded["msync"] > 0)
 			err = clients.disturb(&r.mount.slots[o.peer], &r.plain.slots[o.peer], o)
 		}
 		if err == nil {

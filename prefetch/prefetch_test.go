@@ -47,6 +47,20 @@ func TestALoopStartsAtFullSizeAndStopsWhereItDidBefore(t *testing.T) {
 	}
 }
 
+func TestOnlyALongRunHasSeveralWindowsBeforeIt(t *testing.T) {
+	for length, want := range map[int64]int{8 * largest: 1, 32 * largest: 2, 1000 * largest: 4} {
+		var w Window
+		for windows := 0; ; windows++ {
+			if _, count := w.Advance(Progress{Next: length, Request: 1, Length: length, End: 1e6, Depth: 4}, Yield{}, largest, 8*largest); count == 0 {
+				if windows != want {
+					t.Errorf("a run of %d pages has %d windows, want %d", length, windows, want)
+				}
+				break
+			}
+		}
+	}
+}
+
 func TestWasteShrinksWindowsUntilRunsAreLongAgain(t *testing.T) {
 	var yield Yield
 	for range 200 {

@@ -15,6 +15,8 @@ const (
 	// A loop starts at full size if it has this many full windows to go, so that an
 	// early end wastes a small part, and if at most an eighth has been wasted so far.
 	farWindows, trustedCaution = 4, maxCaution / 8
+	// Beyond one window, a run is read ahead by at most this part of its length.
+	lengthPerLead = 16
 )
 
 // Yield is how well reading ahead has paid for one file. The zero value is ready.
@@ -47,6 +49,8 @@ type Progress struct {
 	// application has said so. If that is far, windows are full size at once.
 	Expected int64
 	End      int64 // of the file
+	// Depth is how many full windows may wait before a long run's reader. 0 means one.
+	Depth int64
 }
 
 // Window is the read-ahead of one run. The zero value is ready.
@@ -57,7 +61,7 @@ type Window struct{ end int64 }
 //
 // A window is as long as the run so far, which doubles it each time and bounds
 // the waste by what the run has read. The next window starts while the reader
-// still has one before it.
+// still has one before it, or up to Depth once the run is many windows long.
 func (w *Window) Advance(p Progress, yield Yield, largest, room int64) (first, count int64) {
 	first = max(w.end, p.Next)
 	caution := yield.caution(first-p.Next, largest)
@@ -68,7 +72,8 @@ func (w *Window) Advance(p Progress, yield Yield, largest, room int64) (first, c
 	if p.Expected >= p.Next+farWindows*largest && caution <= trustedCaution {
 		size = largest
 	}
-	if size < min(2*p.Request, largest) || first-p.Next >= size || room/2 < min(2*p.Request, size) {
+	lead := max(size, min(p.Length/caution/lengthPerLead, p.Depth*largest))
+	if size < min(2*p.Request, largest) || first-p.Next >= lead || room/2 < min(2*p.Request, size) {
 		return 0, 0
 	}
 	count = min(size, room/2)

@@ -31,13 +31,13 @@ struct shared_link {
 	int64_t page;
 	int32_t file;
 	_Atomic int32_t next;
-	_Atomic uint32_t offer;
+	_Atomic uint32_t published;
 	_Atomic uint32_t packed;
 };
 _Static_assert(offsetof(struct shared_link, page) == 0, "layout");
 _Static_assert(offsetof(struct shared_link, file) == 8, "layout");
 _Static_assert(offsetof(struct shared_link, next) == 12, "layout");
-_Static_assert(offsetof(struct shared_link, offer) == 16, "layout");
+_Static_assert(offsetof(struct shared_link, published) == 16, "layout");
 _Static_assert(offsetof(struct shared_link, packed) == 20, "layout");
 _Static_assert(sizeof(struct shared_link) == 24, "layout");
 
@@ -70,7 +70,7 @@ _Static_assert(offsetof(struct shared_dictionary, length) == 4, "layout");
 _Static_assert(offsetof(struct shared_dictionary, bytes) == 8, "layout");
 _Static_assert(sizeof(struct shared_dictionary) == 131080, "layout");
 
-#define SHARED_OFFER_WAKES 2147483648
+#define SHARED_WAKE_BIT 2147483648
 #define SHARED_HASH_FILE 14029467366897019727U
 #define SHARED_HASH_PAGE 11400714819323198485U
 

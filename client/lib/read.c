@@ -64,7 +64,7 @@ static struct sighting look_up(const struct read *r, int64_t page) {
 	for (int i = 0; i < LONGEST_CHAIN && slot > 0 && slot < m->control->slots; i++) {
 		const volatile struct shared_link *link = (const void *)(m->entries + (size_t)slot * SHARED_ENTRY_SIZE);
 		if (link->page == page && link->file == r->handle.file) {
-			s.offer = link->offer;
+			s.published = link->published;
 			s.packed = link->packed;
 			break;
 		}
@@ -82,7 +82,7 @@ static bool unchanged(const struct read *r) {
 }
 
 static const uint8_t *frame_of(const struct read *r, const struct sighting *s) {
-	return r->handle.mount->frames + ((size_t)(s->offer & ~SHARED_OFFER_WAKES) << r->shift);
+	return r->handle.mount->frames + ((size_t)(s->published & ~SHARED_WAKE_BIT) << r->shift);
 }
 
 static int64_t microseconds(void) {
@@ -101,8 +101,8 @@ static bool may_restore(bool in_run) {
 }
 
 static bool from_page(const struct read *r, const struct sighting *s, struct part_of_page wanted, struct call *call) {
-	if (s->offer != 0) {
-		call->urgent |= (s->offer & SHARED_OFFER_WAKES) != 0;
+	if (s->published != 0) {
+		call->urgent |= (s->published & SHARED_WAKE_BIT) != 0;
 		deliver(wanted.to, frame_of(r, s) + wanted.start, wanted.length);
 		return true;
 	}
@@ -113,7 +113,7 @@ static bool from_page(const struct read *r, const struct sighting *s, struct par
 	return restored;
 }
 
-static bool is_readable(const struct sighting *s) { return s->offer != 0 || s->packed != 0; }
+static bool is_readable(const struct sighting *s) { return s->published != 0 || s->packed != 0; }
 
 static ssize_t from_frames(const struct read *r, struct sighting s) {
 	const struct mount *m = r->handle.mount;

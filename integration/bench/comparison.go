@@ -104,15 +104,13 @@ func (s *session) warm(stage string, d time.Duration) {
 	}
 }
 
-// settle gives each side two turns, and more while its mount gains pages, as it does
-// when the slow volume makes it compress or fill its disk cache. A loop gets one pass.
+// settle gives each side some turns, and more while its mount gains pages, as it does
+// when the slow volume makes it compress or fill its disk cache.
 func (c *comparison) settle(limit, turn time.Duration) {
-	const firstTurns = 2
 	c.round(func(s *session) {
-		for turns := 0; time.Duration(turns)*turn < limit && (turns < firstTurns || s.gaining); turns++ {
-			if s.warm("settling", turn); c.workload.loop {
-				return
-			}
+		start := time.Now()
+		for turns := 0; time.Since(start) < limit && (turns < c.workload.firstTurns() || s.gaining); turns++ {
+			s.warm("settling", turn)
 		}
 	})
 }

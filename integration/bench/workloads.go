@@ -102,6 +102,17 @@ func (w *workload) paced(t timing) timing {
 	return t
 }
 
+// firstTurns is the number of turns in which every side settles.
+func (w *workload) firstTurns() int {
+	switch {
+	case w.loop:
+		return 1
+	case w.writes: // a large pool takes this long to fill with dirty pages, and writes less until then
+		return 4
+	}
+	return 2
+}
+
 // turns is the number of measured turns that a side has after one start.
 func (w *workload) turns(rounds int) int {
 	switch {

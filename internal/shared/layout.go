@@ -61,9 +61,9 @@ type Link struct {
 	File int32 // an index into Control.Files
 	// Next is the next slot in the chain, or 0.
 	Next atomic.Int32
-	// Offer is the frame that clients may copy, perhaps with OfferWakes. It is 0
+	// Published is the frame that clients may copy, perhaps with WakeBit. It is 0
 	// if they must ask the daemon.
-	Offer atomic.Uint32
+	Published atomic.Uint32
 	// Packed is where the page's compressed copy starts in the frames, in units of
 	// which a frame has 1<<ItemUnitBits. It is 0 if there is none, or none that it can name.
 	Packed atomic.Uint32
@@ -93,8 +93,8 @@ type Dictionary struct {
 	Bytes      [DictionarySize]byte
 }
 
-// OfferWakes marks the page at which the next window of read-ahead falls due.
-const OfferWakes = 1 << 31
+// WakeBit marks the page at which the next window of read-ahead falls due.
+const WakeBit = 1 << 31
 
 // The multipliers of [BucketOf] and [Mix].
 const HashFile, HashPage = 0xc2b2ae3d27d4eb4f, 0x9e3779b97f4a7c15

@@ -98,8 +98,8 @@ func (c *Cache) noteUse(slot uint32, use Use, priority uint8) {
 	}
 }
 
-// offer gives the disk a page that it lacks, if the rules above allow.
-func (f *File) offer(page Page, use Use) {
+// admit gives the disk a page that it lacks, if the rules above allow.
+func (f *File) admit(page Page, use Use) {
 	c := f.cache
 	if page.Number >= maxPage || use == NoReuse || !c.canStage() {
 		return

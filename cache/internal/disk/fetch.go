@@ -133,7 +133,7 @@ func (x *Fetch) Finish(r *Request, took time.Duration) {
 			continue
 		}
 		if outdated := x.outdatedFirst <= number && number < x.outdatedEnd; !outdated && c.find(f.number, number) == 0 {
-			f.offer(page, use)
+			f.admit(page, use)
 		}
 	}
 }

@@ -130,6 +130,28 @@ func Collapse(m *Memory, frames int) {
 	}
 }
 
+// Preload brings what a table in this memory will need to find some pages into the
+// processor's cache. It reads as a client does, so it needs no lock, and the
+// waits for memory overlap. The result only keeps the loads from being optimized away.
+func Preload(m *Memory, file int32, pages []int64) (sum int32) {
+	if m == nil {
+		return 0
+	}
+	bits := m.Control.BucketBits.Load()
+	if bits == 0 {
+		return 0
+	}
+	buckets, entries := shared.View[shared.Bucket](m.Regions[shared.RegionBuckets]), shared.View[Entry](m.Regions[shared.RegionEntries])
+	for _, page := range pages {
+		sum += buckets[shared.BucketOf(file, page, bits)].Head.Load()
+	}
+	for _, page := range pages {
+		next := entries[buckets[shared.BucketOf(file, page, bits)].Head.Load()].Next.Load()
+		sum += entries[next].Next.Load()
+	}
+	return sum
+}
+
 // Close frees everything.
 func (m *Memory) Close() { m.release((*shared.Region).Close) }
 

@@ -71,19 +71,6 @@ func (t *Table) Find(file int32, page int64) int32 {
 	return slot
 }
 
-// Preload brings what Find will need for the pages [first, end) into the processor's
-// cache. These loads overlap their waits for memory, which one Find after another cannot.
-// The result only keeps them from being optimized away.
-func (t *Table) Preload(file int32, first, end int64) (sum int32) {
-	for page := first; page < end; page++ {
-		sum += t.bucket(file, page).Head.Load()
-	}
-	for page := first; page < end; page++ {
-		sum += t.At(t.bucket(file, page).Head.Load()).Next.Load()
-	}
-	return sum
-}
-
 // Add enters a page that the table lacks. Clients must ask for it until Publish.
 func (t *Table) Add(file int32, page int64) int32 {
 	if t.count >= 2*len(t.buckets) {
@@ -118,19 +105,19 @@ func (t *Table) link(slot int32) *shared.Bucket {
 
 // Publish lets clients copy a page's frame, which must hold its bytes.
 func (t *Table) Publish(e *Entry) {
-	offer := uint32(e.Frame)
+	published := uint32(e.Frame)
 	if e.Is(ReadAheadMark) {
-		offer |= shared.OfferWakes
+		published |= shared.WakeBit
 	}
-	if e.Offer.Load() != offer {
-		e.Offer.Store(offer)
+	if e.Published.Load() != published {
+		e.Published.Store(published)
 	}
 }
 
 // Retract must come before a page's frame is changed or taken away.
 func (t *Table) Retract(e *Entry) {
-	if e.Offer.Load() != 0 {
-		e.Offer.Store(0)
+	if e.Published.Load() != 0 {
+		e.Published.Store(0)
 		shared.Raise(&t.bucket(e.File, e.Page).Version)
 	}
 }

@@ -23,6 +23,9 @@ const (
 	contendedWindowBytes = 256 << 10
 	// maxContention bounds the count, so that a few dozen windows clear it.
 	maxContention = 64
+	// A fast device can answer a window sooner than the reader and the pool wake each
+	// other, so it gets this many at a time. On a slow one they would hold up all else.
+	fastDepth = 4
 )
 
 // Request is one read or write, in pages.
@@ -123,6 +126,9 @@ func (m *Manager) planAhead(f *File, r *Request, seen *detect.Result) (first, co
 	}
 	progress := prefetch.Progress{
 		Next: r.First + r.Count, Request: r.Count, Length: seen.Length, Expected: seen.LoopEnd, End: r.FilePages,
+	}
+	if !r.Scarce && r.Advice != hint.NoReuse {
+		progress.Depth = fastDepth
 	}
 	if seen.Backward {
 		progress.Next, progress.End, progress.Expected = detect.Mirror(r.First), detect.Mirror(0), 0

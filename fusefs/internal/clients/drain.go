@@ -134,11 +134,11 @@ func (s *Server) drainQueue(p *process) (found bool) {
 		return false
 	}
 	start := p.tail
-	for p.tail-start < shared.QueueRecords && (p.nextRecordLocked() != nil || p.tail == start && p.queue.Dropped.Load() != 0) {
+	for due := p.nextRecordLocked() != nil || p.queue.Dropped.Load() != 0; due; {
 		before := p.tail
-		if s.absorbBatchLocked(p); p.tail == before {
-			break
-		}
+		s.absorbBatchLocked(p)
+		// A client that goes on writing records, or takes them back, must not keep us here.
+		due = p.tail != before && p.tail-start < shared.QueueRecords && p.nextRecordLocked() != nil
 	}
 	if p.queue.DroppedWrite.Load() != 0 {
 		p.queue.DroppedWrite.Store(0)

@@ -8,9 +8,9 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
-// eventPause lies between two events of one file. Each costs a request, and inotify
-// would merge those of a busy log anyway.
-const eventPause = 10 * time.Millisecond
+// eventPause lies between two events of one file. Each costs a request and a call to
+// the keeper, and inotify would merge those of a busy log anyway.
+const eventPause = 100 * time.Millisecond
 
 // modifyEvents raises IN_MODIFY on the mount for the writes that clients have made
 // on the volume. Each write is followed by an event.

@@ -23,14 +23,14 @@ type Topic string
 
 // The topics. All but the first three concern the file or directory that is asked.
 const (
-	TopicSync      Topic = "sync"      // answered by the text of an error, or by nothing
-	TopicSample    Topic = "sample"    // by an encoded sample of recent requests
-	TopicHealth    Topic = "health"    // by a Health, as JSON
-	TopicFiles     Topic = "files"     // by the result of EncodeFiles
-	TopicDirectory Topic = "directory" // by a report.Directory, as JSON
-	TopicHints     Topic = "hints"     // by a list of Hint, as JSON
-	TopicRemark    Topic = "remark"    // by the reason or warning of the thread's last change of an attribute
-	TopicLoad      Topic = "load"      // by nothing, once LoadStep bytes from the offset in its argument are loaded
+	TopicSync       Topic = "sync"      // answered by the text of an error, or by nothing
+	TopicSample     Topic = "sample"    // by an encoded sample of recent requests
+	TopicHealth     Topic = "health"    // by a Health, as JSON
+	TopicFiles      Topic = "files"     // by the result of EncodeFiles
+	TopicDirectory  Topic = "directory" // by a report.Directory, as JSON
+	TopicHints      Topic = "hints"     // by a list of Hint, as JSON
+	TopicDiagnostic Topic = "remark"    // by the reason or warning of the thread's last change of an attribute
+	TopicLoad       Topic = "load"      // by nothing, once LoadStep bytes from the offset in its argument are loaded
 )
 
 // LoadStep takes a small part of a second, so that progress shows and an interrupt acts.

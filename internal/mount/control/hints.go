@@ -30,7 +30,7 @@ func Hints(path string) ([]Hint, error) { return askJSON[[]Hint](path, TopicHint
 // Set sets an attribute, or removes it given "". A refusal comes back with the
 // daemon's reason, and a success may come with its warning.
 func Set(path, name, value string) (warning string, err error) {
-	runtime.LockOSThread() // the daemon keeps its remark for this thread
+	runtime.LockOSThread() // the daemon keeps its diagnostic for this thread
 	defer runtime.UnlockOSThread()
 	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
 		if value != "" {
@@ -39,9 +39,9 @@ func Set(path, name, value string) (warning string, err error) {
 			err = nil
 		}
 	}
-	remark, _ := ask(path, TopicRemark) // without one, the errno has to do
-	if err != nil && len(remark) > 0 {
-		return "", errors.New(string(remark))
+	diagnostic, _ := ask(path, TopicDiagnostic) // without one, the errno has to do
+	if err != nil && len(diagnostic) > 0 {
+		return "", errors.New(string(diagnostic))
 	}
-	return string(remark), err
+	return string(diagnostic), err
 }

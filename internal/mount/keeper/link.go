@@ -15,6 +15,7 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/process/fdstore"
 	"github.com/dbcachefs/dbcachefs/internal/report"
+	"github.com/dbcachefs/dbcachefs/internal/shared"
 )
 
 // linkVariable gives a daemon the number of its socket. The next descriptor is its program.
@@ -108,7 +109,7 @@ func (l *Link) showPresence() error {
 		return fmt.Errorf("create shared memory: %w", err)
 	}
 	defer closeAll(file)
-	locked, err := unix.Open(fmt.Sprint("/proc/self/fd/", file), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	locked, err := shared.Reopen(file, unix.O_RDONLY)
 	if err != nil {
 		return fmt.Errorf("open shared memory through /proc: %w", err)
 	}

@@ -58,9 +58,9 @@ func (r *Report) sizeCharts() []*chart {
 	saved.plot("dbcachefs", "main", func(i int) float64 { return points[i].Ours.Saved })
 	saved.plot("the kernel's cache", "second", func(i int) float64 { return points[i].Kernel.Saved })
 	for _, p := range points {
-		if remark := r.remark(p); remark != "" {
-			reads.mark(p.Bytes, remark)
-			saved.mark(p.Bytes, remark)
+		if label := r.label(p); label != "" {
+			reads.mark(p.Bytes, label)
+			saved.mark(p.Bytes, label)
 		}
 	}
 	return []*chart{reads, saved}

@@ -202,7 +202,7 @@ func (r *Report) sizeTable() table {
 		column{"KERNEL", func(p Point) string { return percent(p.Kernel.Saved) }},
 		column{"REQUESTS: OURS", func(p Point) string { return r.requests(p.Ours.IOPS) }},
 		column{"KERNEL", func(p Point) string { return r.requests(p.Kernel.IOPS) }},
-		column{"", r.remark})
+		column{"", r.label})
 }
 
 func (r *Report) modelTable() table {
@@ -216,15 +216,15 @@ func (r *Report) modelTable() table {
 	return r.bySize(append(columns, column{"", func(Point) string { return "" }})...)
 }
 
-func (r *Report) remark(p Point) string {
-	var remarks []string
+func (r *Report) label(p Point) string {
+	var labels []string
 	if r.Current != nil && r.Current.Frames == p.Frames {
-		remarks = append(remarks, "present")
+		labels = append(labels, "present")
 	}
 	if r.Recommendation != nil && r.Recommendation.Frames == p.Frames {
-		remarks = append(remarks, "recommended")
+		labels = append(labels, "recommended")
 	}
-	return strings.Join(remarks, ", ")
+	return strings.Join(labels, ", ")
 }
 
 func (t table) String() string {
