@@ -41,6 +41,30 @@ func (a *absorber) refill() {
 	}
 }
 
+// preloadCalls brings what the first calls will need into the processor's cache, and
+// returns their number. In that way the waits for memory overlap, which are most of a hit's cost.
+func (a *absorber) preloadCalls(calls []ClientCall) (count int) {
+	if a.budget == 0 {
+		return len(calls)
+	}
+	pages, slots := make([]pagetable.Key, 0, 2*preloadPages), make([]int32, 0, 2*preloadPages)
+	for ; count < len(calls) && len(pages) < preloadPages; count++ {
+		c := &calls[count]
+		first, end := a.pagesOf(hint.Span{Start: c.Offset, End: c.Offset + c.Length})
+		for page := first; page < min(end, first+preloadPages); page++ {
+			pages = append(pages, pagetable.Key{File: c.File.index, Page: page})
+		}
+	}
+	pagetable.Preload(a.memory, pages)
+	for _, k := range pages {
+		if slot := a.table.Find(k.File, k.Page); a.table.At(slot).Is(pagetable.Managed) {
+			slots = append(slots, slot)
+		}
+	}
+	a.replace.Preload(slots)
+	return count
+}
+
 // absorb may drop the mutex, to copy pages.
 func (a *absorber) absorb(n *inode, r *Request, c *ClientCall) {
 	span := hint.Span{Start: c.Offset, End: c.Offset + c.Length}

@@ -81,13 +81,13 @@ const preloadPages = 32
 
 // preload is [pagetable.Preload] for the pages [first, end). It needs no mutex.
 func (b *buffers) preload(n *inode, first, end int64) {
-	var pages [preloadPages]int64
+	var pages [preloadPages]pagetable.Key
 	for ; first < end; first += preloadPages {
 		some := pages[:min(preloadPages, end-first)]
 		for i := range some {
-			some[i] = first + int64(i)
+			some[i] = pagetable.Key{File: n.index, Page: first + int64(i)}
 		}
-		pagetable.Preload(b.memory, n.index, some)
+		pagetable.Preload(b.memory, some)
 	}
 }
 

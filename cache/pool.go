@@ -306,12 +306,10 @@ func (p *Pool) Absorb(calls []ClientCall, unlisted int64) {
 	p.totals.Hits += unlisted
 	p.totals.ClientHits += unlisted
 	p.absorber.refill()
+	preloaded := 0
 	for i := range calls {
-		if i%stepPages == 0 && p.absorber.budget > 0 {
-			// Lookups in a row overlap their waits for memory, which the work below cannot.
-			for j := i; j < min(i+stepPages, len(calls)); j++ {
-				p.table.Find(calls[j].File.index, calls[j].Offset>>p.pageShift)
-			}
+		if i == preloaded {
+			preloaded += p.absorber.preloadCalls(calls[i:])
 		}
 		if c := &calls[i]; !c.File.removed() {
 			r.Stream = c.Stream

@@ -218,11 +218,11 @@ func (h *heir) adopt(n *inode) bool {
 
 // preloadFrames lets the waits for the page table's memory overlap. One by one, they are half of the pause.
 func (h *heir) preloadFrames(n *inode, frames []int32) {
-	var pages [preloadPages]int64
+	var pages [preloadPages]pagetable.Key
 	for i, frame := range frames {
-		pages[i] = h.frames.records.Page(frame).Number
+		pages[i] = pagetable.Key{File: n.index, Page: h.frames.records.Page(frame).Number}
 	}
-	pagetable.Preload(h.memory, n.index, pages[:len(frames)])
+	pagetable.Preload(h.memory, pages[:len(frames)])
 }
 
 // enter makes a resident page of a frame that has a record.

@@ -65,6 +65,20 @@ func (t *Table) Key(s Slot) uint64 { return t.at(s).key }
 // Hint returns a page's hint.
 func (t *Table) Hint(s Slot) Hint { return t.at(s).hint }
 
+// Preload brings pages and their neighbours on a list into the processor's cache, in such
+// a way that the waits for memory overlap. The result only keeps the loads in the program.
+//
+//go:noinline
+func (t *Table) Preload(pages []Slot) (sum Slot) {
+	for _, s := range pages {
+		sum += t.at(s).Older
+	}
+	for _, s := range pages {
+		sum += t.at(t.at(s).Older).Newer + t.at(t.at(s).Newer).Older
+	}
+	return sum
+}
+
 // forLearner is the page as auto's learner sees it.
 func (n *node) forLearner() *worth.Page {
 	return &worth.Page{Trail: &n.Trail, Key: n.key, Level: n.hint.Level}

@@ -104,12 +104,12 @@ func (s *session) warm(stage string, d time.Duration) {
 	}
 }
 
-// settle gives each side some turns, and more while its mount gains pages, as it does
-// when the slow volume makes it compress or fill its disk cache.
+// settle gives each side some turns, and more while it improves, as a mount does when
+// the slow volume makes it compress or fill its disk cache.
 func (c *comparison) settle(limit, turn time.Duration) {
 	c.round(func(s *session) {
 		start := time.Now()
-		for turns := 0; time.Since(start) < limit && (turns < c.workload.firstTurns() || s.gaining); turns++ {
+		for turns := 0; time.Since(start) < limit && (turns < c.workload.firstTurns() || s.improving); turns++ {
 			s.warm("settling", turn)
 		}
 	})

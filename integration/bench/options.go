@@ -63,7 +63,7 @@ func parseOptions(args []string, help io.Writer) (*options, error) {
 	set.Float64Var(&o.Fill, "fill", 1, "scales the number of operations with which each side fills its cache")
 	set.DurationVar(&o.Warmup, "warmup", 2*time.Second, "warm-up at full speed, after the filling")
 	set.DurationVar(&o.Unthrottled, "unthrottled-time", time.Second, "an unthrottled turn")
-	set.DurationVar(&o.Settle, "settle", 45*time.Second, "the longest throttled warm-up; it ends once a side's mount gains no pages")
+	set.DurationVar(&o.Settle, "settle", 45*time.Second, "the longest throttled warm-up; it ends once a side has stopped improving")
 	set.DurationVar(&o.Throttled, "time", 3*time.Second, "a throttled turn")
 	set.Int64Var(&o.memory, "memory", 512, "each side's memory in MiB; the data grows with it")
 	set.Int64Var(&o.diskSize, "disk-size", 0, "the disk cache in MiB (default 4 times -memory, which holds all the data)")

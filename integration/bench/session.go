@@ -32,7 +32,8 @@ type session struct {
 	seed         int
 	last         counters // at the end of the latest turn
 	resumeVolume func()   // nil unless it is paused
-	gaining      bool     // the mount held more pages after that turn than before it
+	reads        float64  // of the volume, for each operation of that turn
+	improving    bool     // that turn needed fewer than the one before, or the mount has gained pages in it
 
 	steps   chan func()
 	stepped chan struct{}
@@ -109,7 +110,9 @@ func (s *session) turn(d time.Duration) tally {
 	rest := s.windDown()
 	s.last = s.readCounters()
 	s.pause()
-	s.gaining = s.last.mount.pages() > before.mount.pages()+before.mount.pages()/100
+	reads := float64(s.last.device.Reads-before.device.Reads) / seen.ops
+	s.improving = reads < s.reads*0.97 || s.last.mount.pages() > before.mount.pages()+before.mount.pages()/100
+	s.reads = reads
 	return newTally(seen, rest, before, s.last)
 }
 

@@ -8,16 +8,16 @@ const (
 	// A device whose small reads take this long on average is short of requests, as
 	// a cloud volume is; a local SSD answers several times faster. The gap between
 	// the two bounds keeps the verdict steady.
-	scarceAbove, plentifulBelow = 250 * time.Microsecond, 150 * time.Microsecond
-	// smallBytes is the largest page of a database.
-	smallBytes = 64 << 10
-	// The averages span this many reads. A throttled volume answers in bursts, so it
-	// must be many. A crowded machine shows only a part of the truth, and so moves
-	// them more slowly.
-	memory, crowdedMemory = 2048, 16 * 1024
-	// A read counts for at most longestRead, or for outlier times the average. The
-	// rest is more likely a stopped process than the device.
-	longestRead, outlier = 20 * time.Millisecond, 8
+	scarceAbove, plentifulBelow = 250 * time.Microsecond, 200 * time.Microsecond
+	// smallRead is the largest page of a database.
+	smallRead = 64 << 10
+	// The averages span this many small reads. A throttled volume answers in bursts, so
+	// it must be many.
+	memory = 2048
+	// A read seldom waits for a processor for as long as shortestStall, whereas a throttle
+	// holds it up for longer. Beyond longestStall, and outlier times the average, it is
+	// more likely that the process was stopped.
+	shortestStall, longestStall, outlier = 10 * time.Millisecond, 500 * time.Millisecond, 8
 	// About one small read in floorShare is faster than the floor. Each read moves it by
 	// up to floorStep.
 	floorShare, floorStep = 8, 1.0 / 32
@@ -34,35 +34,30 @@ type Meter struct {
 	// Times are in nanoseconds.
 	floor       float64
 	request     float64 // the average of small reads
-	time, bytes float64 // the averages of all reads
+	time, bytes float64 // sums of all reads, in which old ones fade
+	smallBytes  float64 // the part of bytes that is due to small reads
 }
 
 // Observe notes one read.
 //
-// On a crowded machine a read also waits for a processor, which would make any device
-// look slow. So a read can then raise the averages only up to the floor, which the
-// luckiest reads show.
+// On a busy machine a read also waits for a processor, which would make any device
+// look slow. So a small read then counts only up to the floor, which the luckiest ones show.
 func (m *Meter) Observe(took time.Duration, bytes int64) {
-	sample, small := float64(took), bytes <= smallBytes
-	if small {
-		m.moveFloor(sample)
+	if took > max(longestStall, outlier*m.TimeFor(bytes)) {
+		return
 	}
-	expected, fade := max(m.request, float64(m.TimeFor(bytes))), 1.0/memory
-	if m.Load.Crowded {
-		sample, fade = min(sample, max(expected, m.floor*max(1, float64(bytes)/smallBytes))), 1.0/crowdedMemory
-	} else {
-		sample = min(sample, max(outlier*expected, float64(longestRead)))
-	}
-	// A large read is worth many small ones, or a scan would take minutes to show.
-	weight := min(0.5, fade*max(1, float64(bytes)/smallBytes))
-	m.time, m.bytes = m.time+(sample-m.time)*weight, m.bytes+(float64(bytes)-m.bytes)*weight
-	if small {
-		if sample > m.request {
-			fade = 1.0 / memory
+	sample, small := float64(took), 0.0
+	if bytes <= smallRead {
+		small = float64(bytes)
+		if m.moveFloor(sample); m.Load.delaysReads() && took < shortestStall {
+			sample = min(sample, m.floor)
 		}
-		m.request += (sample - m.request) * fade
+		m.request += (sample - m.request) / memory
 		m.Scarce = m.request > float64(scarceAbove) || m.Scarce && m.request > float64(plentifulBelow)
 	}
+	// A large read ages the sums as many small ones do, or a scan would take minutes to show.
+	keep := 1 - max(1, float64(bytes)/smallRead)/memory
+	m.time, m.bytes, m.smallBytes = m.time*keep+sample, m.bytes*keep+float64(bytes), m.smallBytes*keep+small
 }
 
 func (m *Meter) moveFloor(sample float64) {
@@ -75,6 +70,9 @@ func (m *Meter) moveFloor(sample float64) {
 		m.floor *= 1 + floorStep/(floorShare-1)
 	}
 }
+
+// SmallShare is about the part of the bytes that came in small reads.
+func (m *Meter) SmallShare() float64 { return m.smallBytes / max(m.bytes, 1) }
 
 // TimeFor is what that many bytes have lately taken to read, or 0 before any read.
 func (m *Meter) TimeFor(bytes int64) time.Duration {

@@ -7,10 +7,12 @@ import (
 )
 
 const (
-	pageSize             = 8 << 10
-	ssdTime, cloudTime   = 80 * time.Microsecond, 700 * time.Microsecond
-	settled, longSettled = 4 * memory, 4 * crowdedMemory
+	pageSize           = 8 << 10
+	ssdTime, cloudTime = 80 * time.Microsecond, 700 * time.Microsecond
+	settled            = 8 * memory
 )
+
+var busy = Load{Stretch: 1 / leastIdle}
 
 func observe(m *Meter, reads int, took func(i int) time.Duration) {
 	for i := range reads {
@@ -47,9 +49,9 @@ func expect(t *testing.T, what string, m *Meter, scarce bool, least, most time.D
 
 func TestTheWaitForAProcessorIsNotTheDevices(t *testing.T) {
 	for took, scarce := range map[time.Duration]bool{ssdTime: false, cloudTime: true} {
-		m := Meter{Load: Load{Crowded: true}}
-		observe(&m, longSettled, delayed(took))
-		expect(t, "a crowded machine", &m, scarce, took*3/4, took*5/4)
+		m := Meter{Load: busy}
+		observe(&m, settled, delayed(took))
+		expect(t, "a busy machine", &m, scarce, took*3/4, took*5/4)
 	}
 }
 
@@ -57,16 +59,15 @@ func TestAStoppedProcessIsNoSlowDevice(t *testing.T) {
 	var m Meter
 	observe(&m, settled, steady(ssdTime))
 	observe(&m, 8, steady(10*time.Second))
-	expect(t, "after the stop", &m, false, ssdTime, 2*ssdTime)
+	expect(t, "after the stop", &m, false, ssdTime-1, ssdTime+1)
 }
 
-func TestAThrottledVolumeStaysSlowForAWhileOnACrowdedMachine(t *testing.T) {
-	var m Meter
-	observe(&m, settled, throttled)
-	expect(t, "with idle processors", &m, true, 2*scarceAbove, 3*time.Millisecond)
-	m.Load.Crowded = true
-	observe(&m, settled, throttled)
-	expect(t, "just after they have become busy", &m, true, scarceAbove, 3*time.Millisecond)
-	observe(&m, longSettled, steady(ssdTime))
-	expect(t, "long after the throttle has gone", &m, false, ssdTime, 2*ssdTime)
+func TestAThrottledVolumeIsSlowOnAnyMachine(t *testing.T) {
+	for _, load := range []Load{{}, busy} {
+		m := Meter{Load: load}
+		observe(&m, settled, throttled)
+		expect(t, "under the throttle", &m, true, 2*time.Millisecond, 3*time.Millisecond)
+		observe(&m, settled, steady(ssdTime))
+		expect(t, "after it", &m, false, ssdTime*3/4, ssdTime*5/4)
+	}
 }

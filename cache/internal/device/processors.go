@@ -37,10 +37,15 @@ type Load struct {
 	Crowded bool
 }
 
+// delaysReads says that a read often waits for a processor.
+func (l Load) delaysReads() bool { return l.Stretch >= 1/leastIdle }
+
 // Look returns the load since the look before.
 func (p *Processors) Look() Load {
 	if idle, total, err := readTicks(); err == nil {
-		if total > p.total && idle >= p.idle && time.Since(p.lookedAt) < longestLook {
+		if p.lookedAt.IsZero() {
+			p.busy = 1 // until it is known, no read should pass for slow
+		} else if total > p.total && idle >= p.idle && time.Since(p.lookedAt) < longestLook {
 			p.busy += (1 - float64(idle-p.idle)/float64(total-p.total) - p.busy) * 3 / 4
 			p.peak = max(p.busy, p.peak+(p.busy-p.peak)/3)
 		}

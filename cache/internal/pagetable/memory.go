@@ -130,10 +130,16 @@ func Collapse(m *Memory, frames int) {
 	}
 }
 
+// Key names a page.
+type Key struct {
+	File int32
+	Page int64
+}
+
 // Preload brings what a table in this memory will need to find some pages into the
-// processor's cache. It reads as a client does, so it needs no lock, and the
-// waits for memory overlap. The result only keeps the loads from being optimized away.
-func Preload(m *Memory, file int32, pages []int64) (sum int32) {
+// processor's cache. It reads as a client does, so it needs no lock, and the waits for
+// memory overlap. The result only keeps the loads from being optimized away.
+func Preload(m *Memory, pages []Key) (sum int32) {
 	if m == nil {
 		return 0
 	}
@@ -142,12 +148,12 @@ func Preload(m *Memory, file int32, pages []int64) (sum int32) {
 		return 0
 	}
 	buckets, entries := shared.View[shared.Bucket](m.Regions[shared.RegionBuckets]), shared.View[Entry](m.Regions[shared.RegionEntries])
-	for _, page := range pages {
-		sum += buckets[shared.BucketOf(file, page, bits)].Head.Load()
+	head := func(k Key) int32 { return buckets[shared.BucketOf(k.File, k.Page, bits)].Head.Load() }
+	for _, k := range pages {
+		sum += head(k)
 	}
-	for _, page := range pages {
-		next := entries[buckets[shared.BucketOf(file, page, bits)].Head.Load()].Next.Load()
-		sum += entries[next].Next.Load()
+	for _, k := range pages {
+		sum += entries[entries[head(k)].Next.Load()].Next.Load()
 	}
 	return sum
 }

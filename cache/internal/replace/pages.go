@@ -91,6 +91,16 @@ func (m *Manager) passesBy(a *Access) bool {
 	return a.reference.Scan && m.config.Prefetch && !a.file.policy.resistsScans
 }
 
+// Preload is [policy.Table.Preload], for all that Touch will need.
+//
+//go:noinline
+func (m *Manager) Preload(slots []int32) (sum int32) {
+	for _, slot := range slots {
+		sum += m.placeOf(slot).file
+	}
+	return sum + m.table.Preload(slots)
+}
+
 // Touch notes that a request has used a resident page.
 func (m *Manager) Touch(a *Access, slot int32) {
 	p, key := m.placeOf(slot), m.table.Key(slot)

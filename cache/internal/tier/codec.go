@@ -58,11 +58,12 @@ func (c *Codec) Pack(pages []Page, inUse DictionarySet) {
 	}
 }
 
-// Rehearse times the restoring of packed pages, for a tier that has no hits to time.
+// Rehearse times the restoring of packed pages, for a tier that has no hits to time. A
+// first pass warms the decoder, as a steady stream of hits would.
 func (c *Codec) Rehearse(pages []Page) {
-	for i := range pages {
+	for i := range 2 * len(pages) {
 		began := time.Now()
-		if page := &pages[i]; c.Unpack(page.Plain, page.Packed) == nil {
+		if page := &pages[i%len(pages)]; c.Unpack(page.Plain, page.Packed) == nil {
 			page.tookBack = time.Since(began)
 		}
 	}

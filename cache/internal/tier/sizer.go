@@ -22,14 +22,15 @@ const (
 	// minLoss is the like for giving a tier up. A tier that relieves a throttled
 	// volume makes that volume look fast.
 	minLoss = 0.25
-	// readWeight makes a device read count for more than its wait, since it also
-	// spends the volume's budget.
-	readWeight = 1.5
+	// scarceWeight makes a read of a slow device count for more than its wait, since it
+	// also spends the volume's budget.
+	scarceWeight = 2
 	// leastElasticity: a tier that is at work is taken to save at least this many
 	// percent of the misses for each percent more pages.
 	leastElasticity = 0.25
-	// packWeight discounts compression, which no request waits for.
-	packWeight = 0.5
+	// packWeight is the part of the missed pages that stay long enough to be compressed. Of
+	// those that come in large reads hardly any do, since a run gives up its newest pages.
+	packWeight = 0.25
 )
 
 // memory is about how many pages the ratio remembers.
@@ -91,7 +92,10 @@ func (s *Sizer) Share(current float64, frames, pageSize int, store *device.Meter
 	}
 	gain := capacity.Gain(s.Ratio(), pageSize)
 	stretch := max(1, store.Load.Stretch)
-	read, pack, unpack := readWeight*float64(store.TimeFor(int64(pageSize))), stretch*float64(s.pack), stretch*float64(s.unpack)
+	read, pack, unpack := float64(store.TimeFor(int64(pageSize))), stretch*float64(s.pack), stretch*float64(s.unpack)
+	if store.Scarce {
+		read *= scarceWeight
+	}
 	best, bestCost := 0.0, missRatio(frames)*read*(1-minSaving)
 	if current > 0 {
 		bestCost *= 1 + minLoss
@@ -106,7 +110,7 @@ func (s *Sizer) Share(current float64, frames, pageSize int, store *device.Meter
 			misses = min(misses, missRatio(int(pagesAt(current)))*math.Pow(pagesAt(current)/pagesAt(share), leastElasticity))
 		}
 		restores := max(0, missRatio(int(plain))-misses)
-		if cost := misses*(read+packWeight*pack) + restores*unpack; cost < bestCost {
+		if cost := misses*(read+packWeight*store.SmallShare()*pack) + restores*unpack; cost < bestCost {
 			best, bestCost = share, cost
 		}
 	}

@@ -210,6 +210,20 @@ func TestSizerChoosesByCost(t *testing.T) {
 	}
 }
 
+func TestALoopIsNotChargedForCompressingWhatItMisses(t *testing.T) {
+	const frames, pageTime = 1000, 30 * time.Microsecond
+	for pagesInRead, want := range map[int64]float64{1: 0, 256: MaxShare} {
+		var sizer Sizer
+		store := new(device.Meter)
+		store.Observe(time.Duration(pagesInRead)*pageTime, pagesInRead*testPageSize)
+		sizer.ObserveUnpack(5 * time.Microsecond)
+		sizer.ObservePack(Page{Packed: make([]byte, 1500), took: 120 * time.Microsecond}, testPageSize)
+		if got := sizer.Share(0, frames, testPageSize, store, func(pages int) float64 { return 1 - float64(pages)/(4*frames) }); got != want {
+			t.Errorf("with %d pages in a read: share %v, want %v", pagesInRead, got, want)
+		}
+	}
+}
+
 func TestATierAtWorkGrowsPastTheEndOfTheMissCurve(t *testing.T) {
 	const frames = 1000
 	seenSoFar := func(pages int) float64 { return 1 - float64(min(pages, frames*5/4))/(4*frames) }

@@ -12,7 +12,7 @@ import (
 
 const (
 	// pollTime is how long a polling worker looks for the next request before it blocks.
-	pollTime = 50 * time.Microsecond
+	pollTime = 200 * time.Microsecond
 	// bufferSize holds the largest request or reply with its headers.
 	bufferSize = MaxTransfer + 4096
 )
