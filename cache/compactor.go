@@ -22,7 +22,7 @@ type compactor struct{ *buffers }
 func (c compactor) run() (again time.Duration) {
 	fr := &c.frames
 	var unsettled []int
-	for fr.prefaultDue() {
+	for fr.prefaultDue() && !c.mu.stopping() {
 		first := fr.populated
 		if fr.populated += fr.perHugePage(); !c.populate(first) {
 			unsettled = append(unsettled, first)

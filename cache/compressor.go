@@ -29,7 +29,7 @@ type compressor struct {
 
 // run drops the mutex during each batch.
 func (k *compressor) run() time.Duration {
-	for ct := &k.tier; ct.called; ct.called = ct.wantsPages() {
+	for ct := &k.tier; ct.called && !k.mu.stopping(); ct.called = ct.wantsPages() {
 		k.compressBatch()
 	}
 	k.tier.backlog = 0

@@ -63,6 +63,16 @@ func (m *mutex) spawn(work func()) {
 	})
 }
 
+// stopping tells background work to end soon, since a successor may be waiting.
+func (m *mutex) stopping() bool {
+	select {
+	case <-m.stop:
+		return true
+	default:
+		return false
+	}
+}
+
 // repeat runs work in the background, with the mutex held, after each call of the
 // signal. If work returns a delay, it also runs again after that.
 func (m *mutex) repeat(s signal, work func() (again time.Duration)) {

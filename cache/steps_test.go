@@ -80,3 +80,35 @@ func TestNoJobHandlesManyPagesUnderOneHoldOfTheMutex(t *testing.T) {
 		}
 	}
 }
+
+// stalledStore answers writes only once its pool is being stopped.
+type stalledStore struct {
+	instantStore
+	pool    *Pool
+	started signal
+}
+
+func (s stalledStore) WriteAt(bufs [][]byte, off int64) (int, error) {
+	s.started.call()
+	<-s.pool.mu.stop
+	return s.instantStore.WriteAt(bufs, off)
+}
+
+func TestAHandoverWaitsForOneBatchOfWriteBack(t *testing.T) {
+	const frames = 1 << 13
+	p, err := New(Config{Size: frames * blockSize, Compress: "off"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	store := stalledStore{pool: p, started: newSignal()}
+	f := p.Add(1, store, 2*frames*blockSize)
+	for page := range int64(frames / 8) {
+		if _, err := f.WriteAt(make([]byte, blockSize), 2*page*blockSize, 0); err != nil {
+			t.Fatal(err)
+		}
+	}
+	<-store.started
+	if p.Detach(); f.counters.BackingWrites > maxBatch {
+		t.Errorf("the old pool made %d writes", f.counters.BackingWrites)
+	}
+}

@@ -68,7 +68,7 @@ func (w *writeback) dirtyIn(n *inode, span hint.Span) (pages []int64) {
 
 // flush writes those of the pages that are still dirty, neighbours together. When it
 // succeeds, what they held at its start is in the store. It gives up after a batch of
-// which the store takes nothing.
+// which the store takes nothing. A paced one also ends with the pool.
 func (w *writeback) flush(n *inode, pages []int64, pacing pacing) (failure error) {
 	if len(pages) == 0 {
 		return nil
@@ -78,6 +78,9 @@ func (w *writeback) flush(n *inode, pages []int64, pacing pacing) (failure error
 	}
 	var b batch
 	for stuck := false; len(pages) > 0 && !stuck; {
+		if pacing == paced && w.mu.stopping() {
+			return failure
+		}
 		n.enterFirst()
 		writes := maxBatch
 		if pacing == paced {

@@ -53,6 +53,12 @@ var plantedBugs = []plantedBug{
 		"TestBackingFileChangedBehindTheMountIsNoticedAtOpen", "integration", "wrong bytes"},
 	{"fsync does nothing", "fusefs", "fileOps.Fsync", "return fuse.OK",
 		"TestKillUnderSQLite", "integration", "acknowledged commits|malformed|integrity_check|no such table"},
+	{"a file replaces its own pages, whatever its target", "cache/internal/replace", "Manager.passingThrough",
+		"for _, part := range candidates { if needy != nil && part.account == needy.account { return part } }",
+		"TestTheTargetsDecideEvenWhenTheyAreWrong", "internal/workload/sim", "its target is"},
+	{"another file gives up the frame, whatever its target", "cache/internal/replace", "Manager.passingThrough",
+		"for _, part := range candidates { if needy != nil && part.account != needy.account { return part } }",
+		"TestTheTargetsDecideEvenWhenTheyAreWrong", "internal/workload/sim", "its target is"},
 	{"the backing file is never synced", "fusefs/internal/backing", "File.Sync", "return nil",
 		"TestEachWayOfSyncingSurvivesAPowerCut", "integration", "wrong bytes"},
 }

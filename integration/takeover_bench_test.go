@@ -128,7 +128,9 @@ func BenchmarkHitAgainstBaseline(b *testing.B) {
 			}
 			return float64(time.Since(began)) / hitsPerTurn
 		}
-		turn()
+		for range size / 4096 / hitsPerTurn { // a new daemon first faults its tables in
+			turn()
+		}
 		return turn
 	}
 	// Two daemons of one binary can differ by a tenth for as long as they live, so each

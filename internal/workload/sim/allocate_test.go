@@ -113,12 +113,15 @@ func TestFilesKeepToTheirTargetsUnderASteadyLoad(t *testing.T) {
 	}
 }
 
-// A record keeps the frames for a file that gains nothing from them, and that every policy
-// and the fallback would rob. Only the targets can hold them there.
+// A record claims the frames of a full pool for a file that gains nothing from them, and that
+// every policy and the fallback would rob. Only the targets can move them and hold them there.
 func TestTheTargetsDecideEvenWhenTheyAreWrong(t *testing.T) {
 	const kept = frames * 3 / 4
 	for _, name := range []string{"auto", "lru"} {
 		s := newScene(t, Config{Frames: frames, Policy: name}, 1e6, 1e6)
+		for range frames {
+			s.read(0, s.random.Int64N(1e6), 1)
+		}
 		for i := range 12 * frames {
 			if i%1024 == 0 {
 				s.File(1).Restore(fcm.Record{Gain: 1e3, Critical: kept, Saturated: kept, Frames: kept})
