@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"slices"
 	"sync/atomic"
 
 	"github.com/dbcachefs/dbcachefs/cache/internal/disk"
@@ -33,6 +34,7 @@ type batch struct {
 	pages   []disk.Page // by the index of slots, like failed
 	failed  []bool
 	extents []extent
+	bufs    [][]byte // those of all extents
 	bytes   int64
 }
 
@@ -46,7 +48,7 @@ type extent struct {
 }
 
 func (b *batch) reset() {
-	*b = batch{slots: b.slots[:0], pages: b.pages[:0], failed: b.failed[:0], extents: b.extents[:0]}
+	*b = batch{slots: b.slots[:0], pages: b.pages[:0], failed: b.failed[:0], extents: b.extents[:0], bufs: b.bufs[:0]}
 }
 
 // cost is what the batch takes of a volume's budget, in small writes.
@@ -71,7 +73,12 @@ func (b *batch) add(slot int32, e *pagetable.Entry, frame []byte, fileSize int64
 		}
 		x := &b.extents[len(b.extents)-1]
 		x.End, x.last = min(start+blockSize, fileSize), len(b.slots)
-		x.bufs = append(x.bufs, frame[block*blockSize:][:x.End-start])
+		if last := len(b.bufs) - 1; block > 0 && x.Start < start { // it goes on from the block before, in this frame
+			b.bufs[last] = b.bufs[last][:len(b.bufs[last])+int(x.End-start)]
+		} else {
+			b.bufs = append(b.bufs, frame[block*blockSize:][:x.End-start])
+			x.bufs = slices.Clip(b.bufs[len(b.bufs)-len(x.bufs)-1:])
+		}
 		b.bytes += x.End - start
 	}
 	b.slots, b.pages, b.failed = append(b.slots, slot), append(b.pages, disk.Page{Number: e.Page, Bytes: frame}), append(b.failed, false)

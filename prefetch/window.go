@@ -15,8 +15,9 @@ const (
 	// A loop starts at full size if it has this many full windows to go, so that an
 	// early end wastes a small part, and if at most an eighth has been wasted so far.
 	farWindows, trustedCaution = 4, maxCaution / 8
-	// Beyond one window, a run is read ahead by at most this part of its length.
-	lengthPerLead = 16
+	// Beyond one window, a run is read ahead by at most this part of its length, and only
+	// while the buffer has spareWindows left, so that no run's windows must shrink.
+	lengthPerLead, spareWindows = 16, 8
 )
 
 // Yield is how well reading ahead has paid for one file. The zero value is ready.
@@ -72,7 +73,10 @@ func (w *Window) Advance(p Progress, yield Yield, largest, room int64) (first, c
 	if p.Expected >= p.Next+farWindows*largest && caution <= trustedCaution {
 		size = largest
 	}
-	lead := max(size, min(p.Length/caution/lengthPerLead, p.Depth*largest))
+	lead := size
+	if room >= spareWindows*largest {
+		lead = max(size, min(p.Length/caution/lengthPerLead, p.Depth*largest))
+	}
 	if size < min(2*p.Request, largest) || first-p.Next >= lead || room/2 < min(2*p.Request, size) {
 		return 0, 0
 	}

@@ -6,14 +6,15 @@ import (
 	"os"
 	"strings"
 
+	"github.com/cpuguy83/go-md2man/v2/md2man"
 	"github.com/spf13/cobra"
-	"github.com/spf13/cobra/doc"
 	"github.com/spf13/pflag"
 )
 
 const version = "0.1.0"
 
-// manualText is the Markdown of the manual page, with %s in the place of the commands.
+// manualText is the Markdown of the manual page, with a %s each for the version, the
+// summary, the synopsis and the commands.
 //
 //go:embed manual.md
 var manualText string
@@ -94,8 +95,8 @@ func manualCommand() *cobra.Command {
 					fmt.Fprintf(&sections, "## %s\n```\n%s```\n", sub.Name(), sub.UsageString())
 				}
 			}
-			page := &cobra.Command{Use: c.Root().Use, Short: c.Root().Short, Long: fmt.Sprintf(manualText, &sections), DisableAutoGenTag: true}
-			return doc.GenMan(page, &doc.GenManHeader{Source: "dbcachefs " + version, Manual: "User Commands"}, os.Stdout)
+			_, err := os.Stdout.Write(md2man.Render(fmt.Appendf(nil, manualText, version, c.Root().Short, c.Root().Use, &sections)))
+			return err
 		},
 	}
 }

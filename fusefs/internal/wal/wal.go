@@ -191,7 +191,11 @@ func (l *Log) compact() error {
 	if err != nil {
 		return err
 	}
-	var all Batch
+	size := 0
+	for _, value := range records {
+		size += entryHeader + len(value)
+	}
+	all := Batch{data: make([]byte, 0, size)} // growing it would take twice the memory
 	for key, value := range records {
 		all.put(key, value)
 	}
