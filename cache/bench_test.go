@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"fmt"
 	"math"
 	"math/rand/v2"
 	"os"
@@ -88,34 +87,55 @@ func BenchmarkPause(b *testing.B) {
 	if os.Getenv("DBCACHEFS_SOAK") != "" {
 		size = 12 << 30
 	}
-	for name, job := range map[string]func(*Pool, *File) error{
-		"truncate":   func(_ *Pool, f *File) error { return f.Truncate(0) },
-		"resize":     func(p *Pool, _ *File) error { return p.Resize(size / 8) },
-		"hint":       func(_ *Pool, f *File) error { return f.SetHints(Hints{Priority: PriorityLow}) },
-		"warm-state": func(p *Pool, _ *File) error { p.Hottest(func(uint64, int64) {}); return nil },
-	} {
-		b.Run(fmt.Sprintf("%s/%dMiB", name, size>>20), func(b *testing.B) {
-			var longest time.Duration
-			for b.Loop() {
-				p := benchPool(b, size)
-				f, other := p.Add(1, instantStore{}, size), p.Add(2, instantStore{}, blockSize)
-				if err := f.Load(context.Background(), hint.Whole); err != nil {
-					b.Fatal(err)
-				}
-				var ended atomic.Bool
-				result := make(chan error)
-				go func() { err := job(p, f); ended.Store(true); result <- err }()
-				for buf := make([]byte, 1); !ended.Load(); time.Sleep(50 * time.Microsecond) {
-					began := time.Now()
-					_, _ = other.ReadAt(buf, 0, 0) // this store never fails
-					longest = max(longest, time.Since(began))
-				}
-				if err := <-result; err != nil {
-					b.Fatal(err)
-				}
-				p.Close()
-			}
-			b.ReportMetric(longest.Seconds()*1e3, "ms/pause")
-		})
+	p := benchPool(b, size)
+	defer p.Close()
+	f, other := p.Add(1, instantStore{}, size), p.Add(2, instantStore{}, blockSize)
+	fill := func() error { return f.Load(context.Background(), hint.Whole) }
+	dirty := func() (err error) {
+		for data, off := make([]byte, maxRunBytes), int64(0); off < size/11 && err == nil; off += maxRunBytes {
+			_, err = f.WriteAt(data, off, 0)
+		}
+		return err
 	}
+	renew := func() error {
+		f = p.Add(3, instantStore{}, size)
+		return fill()
+	}
+	for _, job := range []struct {
+		name        string
+		prepare, do func() error
+	}{
+		{"fill", func() error { return nil }, fill}, // the tables grow
+		{"epochs", fill, func() (err error) {
+			for page := make([]byte, 1); err == nil && f.Counters().Hits < size/blockSize; {
+				_, err = f.ReadAt(page, rand.Int64N(size), 0)
+			}
+			return err
+		}},
+		{"hint", fill, func() error { return f.SetHints(Hints{Priority: PriorityLow}) }},
+		{"warm-state", fill, func() error { p.Hottest(func(uint64, int64) {}); return nil }},
+		{"fsync", dirty, func() error { return f.Sync(false) }},
+		{"evict", fill, func() error { f.Advise(AdviceDontNeed, hint.Whole); return nil }},
+		{"truncate", fill, func() error { return f.Truncate(0) }},
+		{"delete", renew, func() error { f.Remove(true); return nil }},
+		{"resize", renew, func() error { return p.Resize(size / 8) }},
+	} {
+		if err := job.prepare(); err != nil {
+			b.Fatal(err)
+		}
+		var longest time.Duration
+		var ended atomic.Bool
+		result := make(chan error)
+		go func() { err := job.do(); ended.Store(true); result <- err }()
+		for buf := make([]byte, 1); !ended.Load(); time.Sleep(50 * time.Microsecond) {
+			began := time.Now()
+			_, _ = other.ReadAt(buf, 0, 0) // this store never fails
+			longest = max(longest, time.Since(began))
+		}
+		if err := <-result; err != nil {
+			b.Fatal(err)
+		}
+		b.ReportMetric(longest.Seconds()*1e3, "ms/"+job.name)
+	}
+	b.ReportMetric(0, "ns/op")
 }

@@ -33,7 +33,7 @@ type session struct {
 	last         counters // at the end of the latest turn
 	resumeVolume func()   // nil unless it is paused
 	reads        float64  // of the volume, for each operation of that turn
-	improving    bool     // that turn needed fewer than the one before, or the mount has gained pages in it
+	improving    bool     // they still matter, but have fallen, or the mount has gained pages
 
 	steps   chan func()
 	stepped chan struct{}
@@ -110,9 +110,10 @@ func (s *session) turn(d time.Duration) tally {
 	rest := s.windDown()
 	s.last = s.readCounters()
 	s.pause()
-	reads := float64(s.last.device.Reads-before.device.Reads) / seen.ops
-	s.improving = reads < s.reads*0.97 || s.last.mount.pages() > before.mount.pages()+before.mount.pages()/100
-	s.reads = reads
+	reads := float64(s.last.device.Reads - before.device.Reads)
+	matter := reads/seen.seconds > float64(rig.CloudVolume.RequestsPerSecond)/10
+	s.improving = matter && (reads/seen.ops < s.reads*0.97 || s.last.mount.pages() > before.mount.pages()+before.mount.pages()/100)
+	s.reads = reads / seen.ops
 	return newTally(seen, rest, before, s.last)
 }
 
