@@ -26,8 +26,34 @@ func benchPool(b *testing.B, size int64) *Pool {
 	return p
 }
 
-// BenchmarkPage times the pool's work for one page, and the part of it that is under the
-// mutex. A write's has its write-back too.
+// timeHolds returns a function that tells for how long the mutex has been held since, less
+// the time that it takes to read the clock.
+func timeHolds(mu *mutex) (held func() time.Duration) {
+	const readings = 100_000
+	start := time.Now()
+	for range readings {
+		_ = time.Since(start)
+	}
+	reading := time.Since(start) / readings
+	mu.Lock()
+	defer mu.Unlock()
+	var total time.Duration
+	lockedAt := time.Since(start)
+	mu.observe = func(locked bool) {
+		if now := time.Since(start); locked {
+			lockedAt = now
+		} else {
+			total += now - lockedAt - reading
+		}
+	}
+	return func() time.Duration {
+		mu.Lock()
+		defer mu.Unlock()
+		return total
+	}
+}
+
+// BenchmarkPage times the work for one page under the mutex. A write's includes its write-back.
 func BenchmarkPage(b *testing.B) {
 	const frames = 1 << 16
 	for name, c := range map[string]struct {
@@ -59,24 +85,12 @@ func BenchmarkPage(b *testing.B) {
 			for range 2 * frames / c.pages {
 				do()
 			}
-			var held time.Duration
-			p.mu.Lock()
-			start := time.Now()
-			p.mu.observe = func(locked bool) {
-				if locked {
-					held -= time.Since(start)
-				} else {
-					held += time.Since(start)
-				}
-			}
-			p.mu.Unlock()
+			held := timeHolds(&p.mu)
 			for b.Loop() {
 				do()
 			}
-			p.mu.Lock()
-			defer p.mu.Unlock()
-			b.ReportMetric(float64(b.Elapsed())/float64(int64(b.N)*c.pages), "ns/page")
-			b.ReportMetric(float64(held+time.Since(start))/float64(int64(b.N)*c.pages), "locked-ns/page")
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(float64(held())/float64(int64(b.N)*c.pages), "locked-ns/page")
 		})
 	}
 }

@@ -41,10 +41,10 @@ func (c compactor) run() (again time.Duration) {
 
 func (c compactor) populate(first int) (settled bool) {
 	fr := &c.frames
-	top := int(fr.arena.Top())
+	limit := fr.limit()
 	c.mu.without(func() {
-		if settled = fr.arena.Populate(first); first%collapseFrames == 0 {
-			pagetable.Collapse(c.memory, min(top, first))
+		if settled = fr.arena.Populate(first); first > 0 && first%collapseFrames == 0 {
+			pagetable.Collapse(c.memory, first, limit)
 		}
 	})
 	fr.backed = max(fr.backed, first+fr.perHugePage())

@@ -119,8 +119,11 @@ func (a *Arena) Discard(first, end int) {
 // Each client that maps small pages pays a fault and a page table entry for them,
 // and shared memory gets huge pages only on request. That needs Linux 6.1.
 func (a *Arena) Populate(first int) (settled bool) {
-	page := a.memory[first*a.stride:][:shared.HugePage]
-	_ = unix.Madvise(page[:a.pageSize], unix.MADV_POPULATE_WRITE) // an empty range cannot be collapsed
+	return populate(a.memory[first*a.stride:][:shared.HugePage])
+}
+
+func populate(page []byte) (settled bool) {
+	_ = unix.Madvise(page[:1], unix.MADV_POPULATE_WRITE) // an empty range cannot be collapsed
 	err := unix.Madvise(page, unix.MADV_COLLAPSE)
 	if err != nil {
 		_ = unix.Madvise(page, unix.MADV_POPULATE_WRITE) // needs Linux 5.14

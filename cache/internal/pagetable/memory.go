@@ -114,18 +114,19 @@ func (m *Memory) Cover(frames int) error {
 		m.Regions[shared.RegionFrames].Grow(frameBytes), m.lasting[lastingPageRecords].Grow(pageRecords))
 }
 
-// Collapse asks for huge pages for the bookkeeping of that many frames in use. It is
-// read at random, and with small pages most lookups would miss the TLB as well. It may run
-// beside any other call.
-func Collapse(m *Memory, frames int) {
-	pageRecords, _ := recovery.Limits(frames)
-	for region, used := range map[*shared.Region]int{
-		m.Regions[shared.RegionBuckets]: frames * int(unsafe.Sizeof(shared.Bucket{})),
-		m.Regions[shared.RegionEntries]: frames * shared.EntrySize,
-		m.lasting[lastingPageRecords]:   pageRecords,
+// Collapse asks for huge pages for the bookkeeping of that many frames in use, of a pool
+// that has limit. It is read at random, and with small pages most lookups would miss the
+// TLB as well. Whoever uses memory while it is collapsed must wait, so this keeps half a
+// huge page ahead. It may run beside any other call.
+func Collapse(m *Memory, frames, limit int) {
+	for region, bytesFor := range map[*shared.Region]func(frames int) int{
+		m.Regions[shared.RegionBuckets]: func(frames int) int { return frames * int(unsafe.Sizeof(shared.Bucket{})) },
+		m.Regions[shared.RegionEntries]: func(frames int) int { return frames * shared.EntrySize },
+		m.lasting[lastingPageRecords]:   func(frames int) int { bytes, _ := recovery.Limits(frames); return bytes },
 	} {
-		if used >= shared.HugePage {
-			_ = unix.Madvise(region.Bytes()[:used&^(shared.HugePage-1)], unix.MADV_COLLAPSE) // small pages work too
+		end := min(bytesFor(frames)+3*shared.HugePage/2, bytesFor(limit)) &^ (shared.HugePage - 1)
+		for at := max(0, end-2*shared.HugePage); at < end; at += shared.HugePage {
+			populate(region.Bytes()[at:][:shared.HugePage]) // small pages work too
 		}
 	}
 }
