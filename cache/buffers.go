@@ -167,7 +167,7 @@ func (b *buffers) begin(n *inode, r *Request, span hint.Span, write bool) {
 	first, end := b.pagesOf(span)
 	r.access = b.replace.Begin(n.replace, replace.Request{
 		Stream: r.Stream, First: first, Count: end - first, FilePages: b.pagesIn(max(n.size, span.End)),
-		Write: write, Partial: b.offsetOf(end) != span.End, Advice: advice, Scarce: b.device.Scarce,
+		Write: write, Partial: b.offsetOf(end) != span.End, Advice: advice, Scarce: b.device.Scarce, CheapRuns: b.device.RunsAreCheap(),
 	})
 	r.unmanaged = advice == hint.NoReuse
 	r.disk.Use = diskUse(r)

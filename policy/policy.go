@@ -50,7 +50,7 @@ type Reference struct {
 	// Follows marks each page but the first of a small request.
 	Follows bool
 	// Cheap says that a miss would have been part of a large read ahead, on a
-	// device that is short of requests.
+	// device where that costs far less than a request of its own.
 	Cheap bool
 	// Group tells the busiest files apart. It is 0 for all others, and below 64.
 	Group uint8

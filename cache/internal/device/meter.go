@@ -9,6 +9,8 @@ const (
 	// a cloud volume is; a local SSD answers several times faster. The gap between
 	// the two bounds keeps the verdict steady.
 	scarceAbove, plentifulBelow = 250 * time.Microsecond, 200 * time.Microsecond
+	// A store that answers sooner than fastestDevice is memory, where a request costs no more than its copy.
+	fastestDevice = 20 * time.Microsecond
 	// smallRead is the largest page of a database.
 	smallRead = 64 << 10
 	// The averages span this many small reads. A throttled volume answers in bursts, so
@@ -70,6 +72,9 @@ func (m *Meter) moveFloor(sample float64) {
 		m.floor *= 1 + floorStep/(floorShare-1)
 	}
 }
+
+// RunsAreCheap reports whether a page costs far less in a large read than in one of its own.
+func (m *Meter) RunsAreCheap() bool { return m.Scarce || m.floor > float64(fastestDevice) }
 
 // SmallShare is about the part of the bytes that came in small reads.
 func (m *Meter) SmallShare() float64 { return m.smallBytes / max(m.bytes, 1) }

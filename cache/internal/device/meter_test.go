@@ -55,6 +55,15 @@ func TestTheWaitForAProcessorIsNotTheDevices(t *testing.T) {
 	}
 }
 
+func TestRunsAreCheapOnAnyDeviceButMemory(t *testing.T) {
+	for took, cheap := range map[time.Duration]bool{3 * time.Microsecond: false, ssdTime: true, cloudTime: true} {
+		var m Meter
+		if observe(&m, settled, steady(took)); m.RunsAreCheap() != cheap {
+			t.Errorf("with reads of %v, runs are cheap: %v", took, !cheap)
+		}
+	}
+}
+
 func TestAStoppedProcessIsNoSlowDevice(t *testing.T) {
 	var m Meter
 	observe(&m, settled, steady(ssdTime))

@@ -35,9 +35,11 @@ type Request struct {
 	Write                   bool
 	Partial                 bool // it ends inside its last page
 	Advice                  hint.Advice
-	// Scarce says that the store is short of requests. Pages that come back in large
-	// reads are then cheap to miss, and give way to those that cost a request each.
+	// Scarce says that the store is short of requests.
 	Scarce bool
+	// CheapRuns says that pages which come back in large reads are cheap to miss. They
+	// then give way to those that cost a request each.
+	CheapRuns bool
 }
 
 // Access is the context of one request.
@@ -110,7 +112,7 @@ func (m *Manager) Begin(f *File, r Request) Access {
 
 func (m *Manager) referenceFor(f *File, r *Request, seen *detect.Result) policy.Reference {
 	ref := policy.Reference{Pattern: seen.Pattern, Write: r.Write, Group: m.groupOf(f), ByRecency: m.behindLRU}
-	ref.Cheap = r.Scarce && m.config.Prefetch && seen.Pattern.InRun() && !seen.Sparse
+	ref.Cheap = r.CheapRuns && m.config.Prefetch && seen.Pattern.InRun() && !seen.Sparse
 	long := seen.Length > int64(m.capacity/scanFraction) || r.Advice == hint.Sequential
 	ref.Scan = seen.Pattern == detect.Sequential && long && !r.Write
 	return ref
