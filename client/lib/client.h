@@ -254,8 +254,8 @@ void deliver(struct cursor *to, const uint8_t *from, size_t length);
 struct sighting {
 	const struct shared_bucket *bucket;
 	uint32_t version;
-	uint32_t published;  // 0 unless the frame may be copied
-	uint32_t packed; // 0 unless there is a compressed copy
+	uint32_t published; // 0 unless the frame may be copied
+	uint32_t packed;    // 0 unless there is a compressed copy
 	bool absent;
 };
 
