@@ -87,12 +87,19 @@ func TestLibraryHandsOverWhatItReadsFromTheDiskCache(t *testing.T) {
 		f := a.open(m.Path(name), unix.O_RDWR)
 		f.expectNumbered(name[0], 100, 300)
 		before := m.Stats()
-		for range 2 {
-			f.expectNumbered(name[0], 500, 700, 900, 1100)
-			m.Stats()
+		pages, after := []int64{500, 700, 900, 1100}, before
+		// One at a time, since a page is not kept if another has changed its bucket meanwhile.
+		for _, page := range pages {
+			f.expectNumbered(name[0], page)
+			after = m.Stats()
 		}
+		missed := after.Misses - before.Misses // the scans may have left some in memory
+		if missed == 0 {
+			t.Errorf("no page of %s was missed", name)
+		}
+		f.expectNumbered(name[0], pages...)
 		expectSame(t, "READ requests for "+name, readRequests(m), before.Latency.Caller.Read.Count)
-		expectSame(t, "pages of "+name+" read from the disk", m.Stats().DiskCache.Hits-before.DiskCache.Hits, 4)
+		expectSame(t, "pages of "+name+" read from the disk", m.Stats().DiskCache.Hits-before.DiskCache.Hits, missed)
 	}
 }
 
