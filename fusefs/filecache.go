@@ -333,14 +333,14 @@ func (c *fileCache) drop(f *file, deleted bool) {
 }
 
 // sweep drops the closed files of which the cache holds nothing, each time that the
-// files have grown by a half.
+// files have grown by an eighth. The memory bound allows little for such a file.
 func (c *fileCache) sweep() {
 	const fewest = 1024 // so that small databases keep the counters of every file
 	count, due := int64(c.nodes.fileCount()), c.sweepAt.Load()
 	if count < max(fewest, due) || !c.sweepAt.CompareAndSwap(due, 2*count) {
 		return
 	}
-	defer func() { c.sweepAt.Store(int64(c.nodes.fileCount()) * 3 / 2) }()
+	defer func() { c.sweepAt.Store(int64(c.nodes.fileCount()) * 9 / 8) }()
 	for _, f := range c.nodes.allFiles() {
 		if !f.node.mu.TryLock() {
 			continue

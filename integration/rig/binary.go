@@ -70,12 +70,15 @@ func Binary(t T) string {
 	return Build(t)
 }
 
-// Build builds dbcachefs with the given flags of go build, once for each set.
+// Build builds dbcachefs with the given flags of go build, once for each set. It is
+// linked statically, like the one that make builds and the package ships.
 func Build(t T, flags ...string) string {
 	t.Helper()
 	return buildOnce(t, "dbcachefs", flags, func(path string) {
 		args := append(append([]string{"build", "-o", path}, flags...), mainPackage)
-		if out, err := exec.Command("go", args...).CombinedOutput(); err != nil {
+		build := exec.Command("go", args...)
+		build.Env = append(os.Environ(), "CGO_ENABLED=0")
+		if out, err := build.CombinedOutput(); err != nil {
 			t.Fatalf("go %s: %v\n%s", strings.Join(args, " "), err, out)
 		}
 	})

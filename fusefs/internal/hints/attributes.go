@@ -114,7 +114,7 @@ func (m *Manager) setAdviceHint(n Node, text string) error {
 			return m.refuse(n, xattr.Advice, err)
 		}
 		if advice.Kind != hint.WillNeed && advice.Kind != hint.DontNeed { // those leave nothing behind
-			f.ownAdvice = advice.Kind != hint.NoAdvice || f.rule.Advice != nil
+			f.ownAdvice = advice.Kind != hint.NoAdvice || f.ruleAdvice != nil
 		}
 		return nil
 	})

@@ -19,6 +19,9 @@ type keptHints struct {
 	volatile bool // the backing filesystem has no attributes
 }
 
+// noHints is shared by all nodes that have none, which nearly all are.
+var noHints keptHints
+
 // keptOn reads a node's hints once. The lock on names must not be held.
 func (m *Manager) keptOn(n Node) (*keptHints, error) {
 	if kept := n.Kept().current.Load(); kept != nil {
@@ -38,10 +41,13 @@ func (m *Manager) keptOn(n Node) (*keptHints, error) {
 		return nil
 	})
 	if errors.Is(err, unix.EACCES) { // the daemon is not root, and may not read the node for now
-		return new(keptHints), nil
+		return &noHints, nil
 	}
 	if err != nil {
 		return nil, err
+	}
+	if *kept == noHints {
+		kept = &noHints
 	}
 	n.Kept().current.CompareAndSwap(nil, kept) // a change that came first is newer
 	return n.Kept().current.Load(), nil

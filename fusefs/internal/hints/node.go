@@ -4,11 +4,12 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"unique"
 
 	"github.com/dbcachefs/dbcachefs/cache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/internal/hint/hinttext"
-	"github.com/dbcachefs/dbcachefs/internal/hint/rules"
 )
 
 // Node is one inode of the mount. Two values are equal if they stand for the same.
@@ -72,9 +73,11 @@ type File struct {
 	name   fmt.Stringer // for the log
 
 	// Guarded by the node's lock.
-	resolvedAt string            // the path that the hints were worked out for, or "" to try again
-	inherited  hinttext.Settings // from directories and rules; it outlasts the file's last name
-	rule       rules.Hints
+	resolvedAt string // the path that the hints were worked out for, or "" to try again
+	// inherited comes from directories and rules, and outlasts the file's last name. Most files share one value.
+	inherited  unique.Handle[hinttext.Settings]
+	ruleRanges []hint.Range
+	ruleAdvice *hinttext.Advice
 	advice     hinttext.Advice // the one in force
 	// An attribute has set the ranges or the advice, which rules then leave alone.
 	ownRanges, ownAdvice bool
@@ -84,5 +87,5 @@ type File struct {
 
 // NewFile has no hints until [Manager.Apply].
 func NewFile(n Node, cached *cache.File, name fmt.Stringer) *File {
-	return &File{node: n, cached: cached, name: name}
+	return &File{node: n, cached: cached, name: name, inherited: unique.Make(hinttext.Settings{})}
 }

@@ -2,6 +2,7 @@ package hints
 
 import (
 	"slices"
+	"unique"
 
 	"golang.org/x/sys/unix"
 
@@ -71,11 +72,11 @@ func (m *Manager) refreshLocked(f *File) {
 			return
 		}
 		rule := m.rules.Match(path)
-		f.resolvedAt, f.inherited = path, above.Over(rule.Settings)
+		f.resolvedAt, f.inherited = path, unique.Make(above.Over(rule.Settings))
 		defer m.followRule(f, rule)
 	}
 
-	before, hints := f.cached.Hints(), own.settings.Over(f.inherited).File()
+	before, hints := f.cached.Hints(), own.settings.Over(f.inherited.Value()).File()
 	if err := f.cached.SetHints(hints); err != nil {
 		m.warnOfPin(f, err)
 		hints.Pin, f.resolvedAt = false, ""
@@ -96,19 +97,19 @@ func (m *Manager) warnOfPin(f *File, cause error) {
 // followRule replaces the ranges and the advice of an earlier rule. It needs the node's lock.
 func (m *Manager) followRule(f *File, rule rules.Hints) {
 	crash.End(recover())
-	earlier := f.rule
-	f.rule = rule
-	if !f.ownRanges && !slices.Equal(rule.Ranges, earlier.Ranges) {
+	ranges, advice := f.ruleRanges, f.ruleAdvice
+	f.ruleRanges, f.ruleAdvice = rule.Ranges, rule.Advice
+	if !f.ownRanges && !slices.Equal(rule.Ranges, ranges) {
 		m.resetRanges(f)
 	}
-	if !f.ownAdvice && rule.Advice != earlier.Advice {
+	if !f.ownAdvice && rule.Advice != advice {
 		m.resetAdvice(f)
 	}
 }
 
 // resetRanges leaves a file with the ranges of its rule.
 func (m *Manager) resetRanges(f *File) {
-	m.setRangesThatFit(f, slices.Concat([]hint.Range{{Span: hint.Whole, Kind: hint.Clear}}, f.rule.Ranges))
+	m.setRangesThatFit(f, slices.Concat([]hint.Range{{Span: hint.Whole, Kind: hint.Clear}}, f.ruleRanges))
 }
 
 // setRangesThatFit leaves the pins out if they are too many.
@@ -122,7 +123,7 @@ func (m *Manager) setRangesThatFit(f *File, ranges []hint.Range) {
 // resetAdvice leaves a file with the advice of its rule.
 func (m *Manager) resetAdvice(f *File) {
 	_ = m.advise(f, hinttext.Advice{Span: hint.Whole}) // only willneed can fail
-	if advice := f.rule.Advice; advice != nil {
+	if advice := f.ruleAdvice; advice != nil {
 		_ = m.advise(f, *advice) // a full queue drops a rule's willneed
 	}
 }
