@@ -58,13 +58,17 @@ func (o *operator) mountStats() report.Mount {
 	if link := keeper.Current(); link != nil {
 		stats.Takeovers = link.Takeovers
 	}
-	stats.Recent = o.history.Recent(stats.Activity())
+	stats.Recent, stats.Settled = o.history.Recent(totalsOf(stats))
 	return stats
+}
+
+func totalsOf(stats report.Mount) activity.Totals {
+	return activity.Totals{Activity: stats.Activity(), Pages: stats.ResidentPages}
 }
 
 // keepHistory lets the statistics tell the last minutes from the totals.
 func (o *operator) keepHistory(ctx context.Context) {
-	o.history.Follow(ctx, func() report.Activity { return o.mountStats().Activity() })
+	o.history.Follow(ctx, func() activity.Totals { return totalsOf(o.mountStats()) })
 }
 
 // fileStats describes up to limit visible files, those with the most pages first.

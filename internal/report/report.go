@@ -31,6 +31,7 @@ type Mount struct {
 	Takeovers
 	Uptime     float64   `json:"uptime_seconds"` // in which the counters have counted
 	Recent     Activity  `json:"recent"`         // the last five minutes
+	Settled    Activity  `json:"settled"`        // the part of them since the number of cached pages last changed
 	Volume     Volume    `json:"volume"`
 	CacheSize  int64     `json:"cache_size"`
 	PageSize   int       `json:"page_size"`

@@ -7,14 +7,29 @@ import (
 	"github.com/dbcachefs/dbcachefs/internal/report"
 )
 
+func at(seconds int64) report.Activity {
+	return report.Activity{Seconds: float64(seconds), BackingReads: 2 * seconds, Demand: report.Demand{KernelReads: 3 * seconds}}
+}
+
 func TestRecentActivityForgetsAllButFiveMinutes(t *testing.T) {
 	var h History
-	at := func(seconds int64) report.Activity {
-		return report.Activity{Seconds: float64(seconds), BackingReads: 2 * seconds, Demand: report.Demand{KernelReads: 3 * seconds}}
-	}
 	for seconds := int64(10); seconds <= 1000; seconds += 10 {
-		h.add(at(seconds))
-		if got, want := h.Recent(at(seconds+4)), at(min(seconds, 300)+4); got != want {
+		h.add(Totals{Activity: at(seconds)})
+		got, _ := h.Recent(Totals{Activity: at(seconds + 4)})
+		if want := at(min(seconds, 300) + 4); got != want {
+			t.Fatalf("after %d s: got %+v, want %+v", seconds, got, want)
+		}
+	}
+}
+
+func TestSettledActivityLeavesOutTheTimeInWhichTheCacheGrew(t *testing.T) {
+	const grownAt = 100
+	var h History
+	totals := func(seconds int64) Totals { return Totals{at(seconds), 1000*min(seconds, grownAt) + seconds%7} }
+	for seconds := int64(10); seconds <= 1000; seconds += 10 {
+		h.add(totals(seconds))
+		_, got := h.Recent(totals(seconds + 4))
+		if want := at(min(max(seconds-grownAt, 10), 300) + 4); got != want {
 			t.Fatalf("after %d s: got %+v, want %+v", seconds, got, want)
 		}
 	}

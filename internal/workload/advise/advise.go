@@ -107,14 +107,14 @@ func (a *analysis) fillDefaults() {
 	}
 }
 
-// calibrate makes the requests at a mount's present size those that it has lately
-// counted. A sample tells which pages miss, but hardly how many of them share a request.
+// calibrate makes the requests at a mount's present size those that it has counted
+// since it settled. A sample tells which pages miss, but hardly how many of them share a request.
 func (a *analysis) calibrate(asked Options) {
 	asItIs := len(asked.Loads) == 0 && asked.Nodes <= 1 && asked.Compression == 0 && asked.ReadAhead == nil && !asked.ScarceReads
-	if a.mount == nil || !asItIs || a.sample.Hidden > 0 || !a.mount.Recent.Full(a.mount.PageSize) {
+	if a.mount == nil || !asItIs || a.sample.Hidden > 0 || !a.mount.Settled.Full(a.mount.PageSize) {
 		return
 	}
-	recent, present := a.mount.Recent, a.point(a.mount.Frames).Settled
+	recent, present := a.mount.Settled, a.point(a.mount.Frames).Settled
 	if recent.BackingReads < fewestReads || recent.KernelReads == 0 || present.Ours.IOPS == 0 || present.Kernel.IOPS == 0 {
 		return
 	}

@@ -101,7 +101,7 @@ func TestAScanThroughWorkersIsJudgedAsAScan(t *testing.T) {
 
 func TestAMountsOwnCountsSetItsRequests(t *testing.T) {
 	stats := report.Mount{PageSize: pageSize, Frames: 1000, Uptime: 900, Volume: report.Volume{ReadAhead: 128 << 10, MaxRequest: 1 << 20}}
-	stats.Recent = report.Activity{BackingReads: 1000, Evictions: 50_000, Demand: report.Demand{CallerReads: 100_000, KernelReads: 4000}}
+	stats.Settled = report.Activity{BackingReads: 1000, Evictions: 50_000, Demand: report.Demand{CallerReads: 100_000, KernelReads: 4000}}
 	r := run(t, mounted(t, alone(30_000, loop(3000)), stats), Options{Rate: 100})
 	if s := r.Current.Settled; math.Abs(s.Ours.IOPS-1) > 1e-6 || math.Abs(s.Kernel.IOPS-4) > 1e-6 || !strings.Contains(r.Verdict.Text, " 75% fewer") {
 		t.Errorf("got %+v: %s", s, r.Verdict.Text)
