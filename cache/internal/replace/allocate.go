@@ -1,8 +1,6 @@
 package replace
 
 import (
-	"math"
-
 	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/policy"
 )
@@ -10,16 +8,9 @@ import (
 // This file turns feedback into records, and records into targets.
 
 const (
-	// An epoch is a quarter as many page references as the pool holds pages. It is
-	// at least minEpoch, and more for each monitor, to pay for the work at its end.
-	epochsPerPool             = 4
-	minEpoch, epochPerMonitor = 512, 32
 	// The targets are also renewed once this part of the pool has been evicted. Until
 	// then, a file that has outgrown its target replaces its own pages.
 	movedFraction = 32
-	// The stacks' counts fade over this many pools' worth of references: enough to
-	// see a loop of a few pools come round.
-	memoryPools = 6
 	// A record from an earlier stay decides until the file has made two references
 	// for each page of its critical size, and so has feedback of its own. If it
 	// stays idle, the claim lapses after two pools' worth of references.
@@ -41,18 +32,11 @@ const (
 	byRatio                 // mgr: the paper's marginal gain ratios
 )
 
+// allocator sets the accounts' targets from the monitors' feedback.
 type allocator struct {
-	rule                 rule
-	epoch                uint32
-	epochStart, epochEnd uint32
-	references           float64 // of all files, fading as the stacks do
-
-	allocatedIn uint64 // the eviction
-
-	activity         activity
-	monitors         [maxMonitors]monitor
-	takeoverActivity uint32 // the least that may win a monitor
-	poolStack        *fcm.Stack
+	pool     *census
+	monitors *monitors
+	accounts *accounts
 
 	// Work space, kept so that an epoch allocates nothing.
 	active  []*monitor
@@ -64,141 +48,118 @@ type allocator struct {
 	addGain func(pages, gain float32) // adds to filling
 }
 
-func (m *Manager) initAllocator(r rule) {
-	m.rule, m.epochEnd = r, minEpoch
-	m.poolStack = m.newStack(poolSamples)
-	m.monitors[0] = m.newMonitor(nil)
-	m.addGain = func(pages, gain float32) { m.filling.Add(pages, gain*float32(m.references)) }
+func (a *allocator) init(pool *census, monitors *monitors, accounts *accounts) {
+	a.pool, a.monitors, a.accounts = pool, monitors, accounts
+	a.addGain = func(pages, gain float32) { a.filling.Add(pages, gain*float32(monitors.references)) }
 }
 
-func (m *Manager) transientShare() int { return max(1, m.capacity/transientFraction) }
-
-func (m *Manager) endEpoch() {
-	length := m.now - m.epochStart
-	m.references += float64(length)
-	m.allocate()
-
-	keep := math.Exp(-float64(length) / float64(memoryPools*max(m.capacity, epochsPerPool*minEpoch)))
-	m.references *= keep
-	for i := range m.monitors {
-		if mon := &m.monitors[i]; mon.stack != nil {
-			mon.stack.Age(keep)
-			mon.stack.SetReach(stackReach * m.config.Frames)
-			mon.used, mon.inherited = false, max(0, mon.inherited-int(length))
-		}
-	}
-	for _, a := range m.accounts {
-		a.advised *= keep
-	}
-	m.poolStack.Age(keep)
-	m.poolStack.SetReach(stackReach * m.config.Frames)
-	m.dropEmptyPartitions()
-
-	m.epoch++
-	m.takeoverActivity = 0
-	m.epochStart = m.now
-	m.epochEnd = m.now + uint32(max(minEpoch+epochPerMonitor*len(m.active), m.resident/epochsPerPool))
-}
-
-// renewTargets comes before each eviction, and keeps the targets up to date between two epochs.
-func (m *Manager) renewTargets(candidates []*partition, needy *File, need policy.Need) {
-	moved := int(m.evictions - m.allocatedIn)
-	switch {
-	case m.behindLRU:
-		m.followLRU(candidates, needy, need)
-	case m.rule == byThreshold && moved > max(m.capacity/movedFraction, epochPerMonitor*len(m.active)) && needy != nil && !needy.advised:
-		m.allocate()
-	}
+// outdated reports whether so many evictions call for new targets before the epoch ends.
+func (a *allocator) outdated(evictions int) bool {
+	return a.accounts.rule == byThreshold && evictions > max(a.pool.capacity/movedFraction, epochPerMonitor*len(a.active))
 }
 
 // allocate renews the records, and sets every target from them. A target only
 // says who gives up a frame when one is needed, so no frame stands idle.
-func (m *Manager) allocate() {
-	m.active, m.allocatedIn = m.active[:0], m.evictions
-	for i := range m.monitors {
-		mon := &m.monitors[i]
+func (a *allocator) allocate(readAhead int) {
+	a.active = a.active[:0]
+	for i := range a.monitors.all {
+		mon := &a.monitors.all[i]
 		if mon.inherited > 0 && mon.stack.Length() > inheritedPasses*mon.file.record.Critical {
 			mon.inherited = 0
 		}
-		if mon.stack != nil && (mon.stack.Length() > 0 || mon.inherited > 0 || m.accountOfMonitor(mon).resident > 0) {
-			m.active = append(m.active, mon)
+		if mon.stack != nil && (mon.stack.Length() > 0 || mon.inherited > 0 || a.accounts.ofMonitor(mon).resident > 0) {
+			a.active = append(a.active, mon)
 		}
 	}
 	advised := 0
-	for _, a := range m.accounts {
-		a.advised = min(a.advised, float64(a.resident))
-		advised += int(a.advised)
+	for _, owner := range a.accounts.byKey {
+		owner.advised = min(owner.advised, float64(owner.resident))
+		advised += int(owner.advised)
 	}
-	frames := max(1, m.capacity-m.pinned-m.ahead.Len()-advised)
-	if m.rule == byRatio {
-		m.adaptRecords()
-		m.targets = m.targetsByRatio(frames)
+	frames := max(1, a.pool.capacity-a.pool.pinned-readAhead-advised)
+	if a.accounts.rule == byRatio {
+		a.adaptRecords()
+		a.targets = a.targetsByRatio(frames)
 	} else {
-		m.renewRecords(frames)
-		m.targets = fcm.Targets(m.targets[:0], m.records, frames)
+		a.renewRecords(frames)
+		a.targets = fcm.Targets(a.targets[:0], a.records, frames)
 	}
-	for _, a := range m.accounts {
-		a.target = int(a.advised)
+	for _, owner := range a.accounts.byKey {
+		owner.target = int(owner.advised)
 	}
-	for i, mon := range m.active {
-		mon.target = max(1, m.targets[i])
-		m.accountOfMonitor(mon).target += mon.target
+	for i, mon := range a.active {
+		mon.target = max(1, a.targets[i])
+		a.accounts.ofMonitor(mon).target += mon.target
 		if mon.file != nil {
-			mon.file.record = m.records[i]
+			mon.file.record = a.records[i]
 		}
 		if mon.used {
-			mon.busyRecord = m.records[i]
+			mon.busyRecord = a.records[i]
 		}
 	}
 }
 
 // renewRecords finds the marginal gain at which the frames run out, and measures
 // each active monitor's record at that threshold.
-func (m *Manager) renewRecords(frames int) {
-	m.demands = m.demands[:0]
-	for _, mon := range m.active {
-		m.measureDemand(mon)
-		m.demands = append(m.demands, mon.demand)
+func (a *allocator) renewRecords(frames int) {
+	a.demands = a.demands[:0]
+	for _, mon := range a.active {
+		a.measureDemand(mon)
+		a.demands = append(a.demands, mon.demand)
 	}
-	threshold := fcm.FindThreshold(m.demands, frames)
-	m.records = m.records[:0]
-	for _, mon := range m.active {
-		record := mon.demand.Record(threshold, float64(m.capacity/gainFraction), mon.stack.Saturated())
+	threshold := fcm.FindThreshold(a.demands, frames)
+	a.records = a.records[:0]
+	for _, mon := range a.active {
+		record := mon.demand.Record(threshold, float64(a.pool.capacity/gainFraction), mon.stack.Saturated())
 		if mon.inherited > 0 {
 			record = mon.file.record
 		}
-		m.records = append(m.records, record)
+		a.records = append(a.records, record)
 	}
 }
 
 // measureDemand takes a monitor's marginal gains from the best source it has.
-func (m *Manager) measureDemand(mon *monitor) {
+func (a *allocator) measureDemand(mon *monitor) {
 	*mon.demand = fcm.Demand{}
-	owner := m.accountOfMonitor(mon)
+	owner := a.accounts.ofMonitor(mon)
 	switch {
 	case mon.inherited > 0:
 		mon.demand.Add(float32(mon.file.record.Critical), float32(mon.file.record.Gain))
 	// An estimator learns as pages age, so in a nearly empty pool it only guesses.
-	case owner.policy.estimates && m.rule == byThreshold && 2*m.resident >= m.capacity:
-		m.filling = mon.demand
+	case owner.policy.estimates && a.accounts.rule == byThreshold && 2*a.pool.resident >= a.pool.capacity:
+		a.filling = mon.demand
 		for _, part := range owner.partitions {
-			part.estimator.Gains(false, m.addGain)
+			part.estimator.Gains(false, a.addGain)
 		}
 	default:
-		m.curve = mon.stack.Curve(m.curve, 0)
-		mon.demand.AddCurve(m.curve)
+		a.curve = mon.stack.Curve(a.curve, 0)
+		mon.demand.AddCurve(a.curve)
 	}
 }
 
-// targetOf is a file's target. Files that are measured together, or that share a
-// pool without any target between them, have parts in proportion to their pages.
-func (m *Manager) targetOf(f *File) int {
-	owner := m.accountOf(f)
-	switch {
-	case owner.monitor != 0:
-		return owner.target
-	case owner.resident == 0:
-		return 0
+// followLRU sets the estimators' targets while they are behind.
+// Under LRU a file gains a frame with each miss, and loses one when its page is the oldest.
+// Targets that are an epoch old cannot follow that, so they move before each eviction. A
+// target that a record from an earlier stay has set is left alone.
+func (a *allocator) followLRU(candidates []*partition, needy *File, need policy.Need) {
+	var oldest *account
+	var least float32
+	unused := 0 // of these accounts' targets together
+	for _, part := range candidates {
+		owner := part.account
+		if part.estimator == nil || a.monitors.all[owner.monitor].inherited > 0 {
+			continue
+		}
+		if loss, ok := part.estimator.NextLoss(need); ok && (oldest == nil || loss < least) {
+			oldest, least = owner, loss
+		}
+		target := owner.resident
+		if needy != nil && owner == needy.account {
+			target++
+		}
+		unused, owner.target = unused+owner.target-target, target
 	}
-	return min(owner.target, owner.resident) * min(int(f.resident), owner.resident) / owner.resident
+	if oldest != nil {
+		oldest.target += min(unused, -1)
+	}
 }

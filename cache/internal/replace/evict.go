@@ -13,7 +13,7 @@ func (m *Manager) Evict(needy *File, can func(slot int32) bool) (slot int32, ok 
 	need := m.needOf(needy, can)
 	for m.evictions++; slot == 0; {
 		// 1. Only the lowest priority that has a page to give is considered.
-		candidates := m.lowestPriority()
+		candidates := m.accounts.lowestPriority(m.evictions)
 		if len(candidates) == 0 {
 			break
 		}
@@ -31,7 +31,7 @@ func (m *Manager) Evict(needy *File, can func(slot int32) bool) (slot int32, ok 
 			continue
 		}
 		m.count(donor, m.table.Key(slot), -1)
-		m.placeOf(slot).where, m.lastDonor = nowhere, donor
+		m.places.At(slot).where, m.lastDonor = nowhere, donor
 	}
 	// 5. Last comes a page that a run is about to read: one that a small request has half
 	// read, or else the newest in the prefetch buffer.
@@ -45,38 +45,22 @@ func (m *Manager) Evict(needy *File, can func(slot int32) bool) (slot int32, ok 
 }
 
 func (m *Manager) needOf(needy *File, can func(slot int32) bool) policy.Need {
-	need := policy.Need{Extent: 1, ByRecency: m.behindLRU, Can: m.sparingUnfinished(can)}
+	need := policy.Need{Extent: 1, ByRecency: m.fallback.behindLRU, Can: m.unfinished.sparing(can)}
 	if needy != nil {
 		// A load on advice must not displace itself, whatever its pages seem to be worth.
 		need.Scan, need.ByRecency = needy.scanning, need.ByRecency || needy.advised
 	}
 	if m.config.Prefetch {
-		need.Extent = m.ahead.LargestWindow() / 2
+		need.Extent = m.planner.buffer.LargestWindow() / 2
 	}
 	return need
-}
-
-// lowestPriority lists the partitions of the lowest priority that this eviction has not tried.
-func (m *Manager) lowestPriority() []*partition {
-	found := m.candidates[:0]
-	for _, part := range m.occupied {
-		switch {
-		case part.triedIn == m.evictions:
-		case len(found) == 0 || part.priority == found[0].priority:
-			found = append(found, part)
-		case part.priority < found[0].priority:
-			found = append(found[:0], part)
-		}
-	}
-	m.candidates = found
-	return found
 }
 
 // passingThrough returns a candidate with a page that is not worth keeping, if there is one.
 func (m *Manager) passingThrough(candidates []*partition, needy *File, need policy.Need) (donor *partition) {
 	var least float32
 	for _, part := range candidates {
-		if part.account == &m.scanned || len(candidates) == 1 {
+		if part.account == &m.accounts.scanned || len(candidates) == 1 {
 			return part
 		}
 		if part.estimator == nil || !need.Scan && part != m.lastDonor {
@@ -88,6 +72,21 @@ func (m *Manager) passingThrough(candidates []*partition, needy *File, need poli
 		}
 	}
 	return donor
+}
+
+// renewTargets keeps the targets up to date between two epochs.
+func (m *Manager) renewTargets(candidates []*partition, needy *File, need policy.Need) {
+	switch {
+	case m.fallback.behindLRU:
+		m.allocator.followLRU(candidates, needy, need)
+	case needy != nil && !needy.advised && m.allocator.outdated(int(m.evictions-m.allocatedIn)):
+		m.allocate()
+	}
+}
+
+func (m *Manager) allocate() {
+	m.allocatedIn = m.evictions
+	m.allocator.allocate(m.planner.buffer.Len())
 }
 
 // furthestOverTarget counts the frame that the needy file is about to take as its own.
@@ -117,10 +116,10 @@ func furthestOverTarget(candidates []*partition, needy *File) (donor *partition)
 }
 
 func (m *Manager) lastResort(can func(slot int32) bool) (slot int32, ok bool) {
-	for _, slot := range m.slots {
-		if slot != 0 && m.placeOf(slot).where == inPartition && can(slot) {
+	for _, slot := range m.unfinished.slots {
+		if slot != 0 && m.places.At(slot).where == inPartition && can(slot) {
 			return slot, true
 		}
 	}
-	return m.ahead.Newest(can)
+	return m.planner.buffer.Newest(can)
 }

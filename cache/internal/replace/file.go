@@ -30,7 +30,7 @@ type File struct {
 
 // AddFile starts to manage a file. Its id finds the feedback of an earlier stay.
 func (m *Manager) AddFile(id uint64) *File {
-	f := &File{id: id, firstKey: spread(id), policy: m.defaultPolicy}
+	f := &File{id: id, firstKey: spread(id), policy: m.accounts.defaultPolicy}
 	f.number = m.files.add(f)
 	f.record = m.history.find(id)
 	return f
@@ -46,7 +46,7 @@ func spread(x uint64) uint64 {
 
 // RemoveFile forgets a file that has no pages left.
 func (m *Manager) RemoveFile(f *File, deleted bool) {
-	m.stopMonitoring(f)
+	m.monitors.stop(f)
 	if deleted {
 		m.history.forget(f.id)
 	} else if f.record.Frames > 0 {
@@ -58,7 +58,7 @@ func (m *Manager) RemoveFile(f *File, deleted bool) {
 // SetPolicy gives a file its own policy, or with "" the pool's. Resident pages
 // follow when they are used or rehinted.
 func (m *Manager) SetPolicy(f *File, name string) error {
-	named, err := m.policyNamed(cmp.Or(name, m.config.Policy))
+	named, err := m.accounts.policyNamed(cmp.Or(name, m.config.Policy))
 	if err != nil {
 		return err
 	}
@@ -70,10 +70,10 @@ func (m *Manager) SetPolicy(f *File, name string) error {
 func (m *Manager) Describe(f *File, out *report.File) {
 	pattern := f.mix.Pattern()
 	out.Pattern, out.Policy = pattern.String(), f.policy.name
-	if fallenBack := f.policy.estimates && m.behindLRU; pattern == detect.Looping && !fallenBack {
+	if fallenBack := f.policy.estimates && m.fallback.behindLRU; pattern == detect.Looping && !fallenBack {
 		out.Policy = f.policy.loopOrder
 	}
-	out.AllocatedFrames = m.targetOf(f) + int(f.ahead)
+	out.AllocatedFrames = m.accounts.targetOf(f) + int(f.ahead)
 	record, ok := m.Record(f)
 	if !ok {
 		record = fcm.Feedback{}.Record()
@@ -83,20 +83,8 @@ func (m *Manager) Describe(f *File, out *report.File) {
 
 // Record returns the faulting record from which a file's target was set. Before
 // the file's first epoch has ended, it sums up the feedback so far, if there is any.
-func (m *Manager) Record(f *File) (fcm.Record, bool) {
-	record := f.record
-	if mon := &m.monitors[f.monitor]; record.Frames == 0 && f.monitor != 0 && mon.stack.Length() > 0 {
-		record = m.feedback(mon).Record()
-	}
-	return record, record.Frames > 0
-}
+func (m *Manager) Record(f *File) (fcm.Record, bool) { return m.monitors.record(f) }
 
 // Restore gives a file a record that an earlier pool measured. It sets the file's
 // target until the file has feedback of its own.
-func (m *Manager) Restore(f *File, r fcm.Record) {
-	if f.record = r; f.monitor != 0 {
-		m.inherit(f)
-	} else if r.Gain > 0 && m.takeoverActivity == 0 {
-		m.startMonitoring(f)
-	}
-}
+func (m *Manager) Restore(f *File, r fcm.Record) { m.monitors.restore(f, r) }

@@ -18,8 +18,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/dbcachefs/dbcachefs/detect"
-	"github.com/dbcachefs/dbcachefs/internal/slots"
+	"github.com/dbcachefs/dbcachefs/fcm"
 	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/prefetch"
 )
@@ -37,40 +36,34 @@ func Policies() []string { return policy.Names() }
 // Allocators lists the accepted allocator names, in the order of their rules.
 func Allocators() []string { return []string{"auto", "global", "mgr"} }
 
-// Manager is not safe for concurrent use.
-type Manager struct {
-	config           Config // Frames follows large changes of the capacity
+// census is the pool's size and time. The Manager keeps it, and its parts read it.
+type census struct {
+	frames           int // follows large changes of the capacity
 	capacity         int
 	resident, pinned int
 	now              uint32 // counts page references, and wraps
+}
+
+// Manager moves pages between their places, and chooses victims. It asks its parts for
+// all else, and none of them points back at it. It is not safe for concurrent use.
+type Manager struct {
+	config Config
+	census
 
 	table  *policy.Table
-	places slots.Array[place]
+	places places
 	files  numbered[File]
 
-	partitions    numbered[partition]
-	occupied      []*partition // those that hold pages, in order of their numbers
-	policies      map[string]*policyType
-	defaultPolicy *policyType
-	accounts      map[accountKey]*account
-	// scanned holds the scanned pages of policies that do not resist scans, and the
-	// pages that were read ahead in vain. It evicts in MRU order, which keeps the
-	// start of a scan in case that turns out to be a loop.
-	scanned    account
-	lastDonor  *partition
-	evictions  uint64
-	candidates []*partition // work space
+	planner    planner
+	monitors   monitors
+	allocator  allocator
+	accounts   accounts
+	fallback   fallback
+	unfinished unfinished
+	history    history
 
-	detector detect.Detector
-	windows  [detect.MaxRuns]prefetch.Window
-	ahead    *prefetch.Buffer
-	// contention rises with each random miss, and falls with each window read ahead.
-	contention int
-	unfinished
-
-	allocator
-	fallback
-	history history
+	lastDonor              *partition
+	evictions, allocatedIn uint64 // the latter is the eviction at which the targets were set
 }
 
 // New returns an empty Manager.
@@ -83,20 +76,14 @@ func New(c Config) (*Manager, error) {
 	if number < 0 {
 		return nil, fmt.Errorf("unknown allocator %q: use one of %s", c.Allocator, strings.Join(Allocators(), ", "))
 	}
-	m := &Manager{
-		config: c, capacity: c.Frames,
-		table:    policy.NewTable(c.Frames),
-		policies: map[string]*policyType{}, accounts: map[accountKey]*account{},
-		ahead: prefetch.NewBuffer(c.Frames, c.PageSize),
-	}
-	var err error
-	if m.defaultPolicy, err = m.policyNamed(c.Policy); err != nil {
+	m := &Manager{config: c, census: census{frames: c.Frames, capacity: c.Frames}, table: policy.NewTable(c.Frames)}
+	if err := m.accounts.init(&m.census, m.table, rule(number), c.Policy); err != nil {
 		return nil, err
 	}
-	if m.scanned.policy, err = m.policyNamed("mru"); err != nil {
-		return nil, err
-	}
-	m.initAllocator(rule(number))
+	m.planner = planner{pageSize: c.PageSize, buffer: prefetch.NewBuffer(c.Frames, c.PageSize)}
+	m.monitors.init(&m.census)
+	m.allocator.init(&m.census, &m.monitors, &m.accounts)
+	m.unfinished.init(&m.places)
 	m.restartFallback()
 	return m, nil
 }
@@ -109,13 +96,28 @@ func (m *Manager) Close() { m.history.close() }
 // a resize, rebuilds the tables that are sized by the frames.
 func (m *Manager) SetCapacity(pages int) {
 	m.capacity = max(1, pages)
-	if frames := m.config.Frames; 4*m.capacity < 3*frames || m.capacity > 5*frames {
-		m.config.Frames = m.capacity
+	if 4*m.capacity < 3*m.frames || m.capacity > 5*m.frames {
+		m.frames = m.capacity
 		m.table.Resize(m.capacity)
-		m.ahead.Resize(m.capacity, m.config.PageSize)
+		m.planner.buffer.Resize(m.capacity, m.config.PageSize)
 		m.restartFallback()
 	}
 }
+
+// restartFallback samples the pool anew, for its present size.
+func (m *Manager) restartFallback() {
+	m.fallback = fallback{pool: &m.census, baseline: fcm.NewBaseline(m.frames), never: m.accounts.rule == byRatio}
+	for slot := range m.places.Len() {
+		if p := m.places.At(slot); p.where == inPartition && m.fallback.judges(m.accounts.partitionOf(p), m.table.Key(slot)) {
+			m.fallback.baseline.Count(1)
+			m.fallback.baseline.Reference(m.table.Key(slot))
+		}
+	}
+}
+
+// MissRatio estimates the misses for each page read that the default policy
+// would have with that many pages.
+func (m *Manager) MissRatio(pages int) float64 { return m.monitors.missRatio(pages) }
 
 // numbered gives small numbers to objects, so that a page can refer to one
 // without a pointer.

@@ -132,8 +132,8 @@ func TestABusyFileWinsAMonitorAmongVeryMany(t *testing.T) {
 				hits++
 			}
 		}
-		if busy.monitor == 0 || hits < 9500 || len(p.partitions.all) > maxMonitors {
-			t.Errorf("%s: monitor %d, %d hits of 10000, %d partitions", allocator, busy.monitor, hits, len(p.partitions.all))
+		if busy.monitor == 0 || hits < 9500 || len(p.accounts.partitions.all) > maxMonitors {
+			t.Errorf("%s: monitor %d, %d hits of 10000, %d partitions", allocator, busy.monitor, hits, len(p.accounts.partitions.all))
 		}
 	}
 }

@@ -12,41 +12,36 @@ const (
 	maxRecordAge = 2 * epochsPerPool
 )
 
-// feedback measures a file at its target.
-func (m *Manager) feedback(mon *monitor) fcm.Feedback {
-	return mon.stack.Feedback(max(mon.target, m.capacity/gainFraction, 2))
-}
-
 // adaptRecords applies the θ rule to the record of each active monitor.
-func (m *Manager) adaptRecords() {
-	m.records = m.records[:0]
-	for _, mon := range m.active {
+func (a *allocator) adaptRecords() {
+	a.records = a.records[:0]
+	for _, mon := range a.active {
 		var record fcm.Record
 		if mon.recordAge++; mon.file != nil && (mon.recordAge <= maxRecordAge || mon.inherited > 0) {
 			record = mon.file.record
 		}
-		if mon.inherited == 0 && record.Adapt(m.feedback(mon), theta) {
+		if mon.inherited == 0 && record.Adapt(a.monitors.feedback(mon), theta) {
 			mon.recordAge = 0
 		}
-		m.records = append(m.records, record)
+		a.records = append(a.records, record)
 	}
 }
 
 // targetsByRatio shares the frames by MGR. A file cannot be made to wait as a
 // query can, so one that load control turns away gets a transient share.
-func (m *Manager) targetsByRatio(frames int) []int {
-	targets := make([]int, len(m.records))
+func (a *allocator) targetsByRatio(frames int) []int {
+	targets := make([]int, len(a.records))
 	var running []fcm.Record
-	admitted := fcm.Admit(m.records, frames)
+	admitted := fcm.Admit(a.records, frames)
 	for i, in := range admitted {
 		if in {
-			running = append(running, m.records[i])
+			running = append(running, a.records[i])
 		} else {
-			targets[i] = m.transientShare()
+			targets[i] = a.accounts.transientShare()
 			frames -= targets[i]
 		}
 	}
-	given := fcm.MGR(running, frames, len(running) < len(m.records))
+	given := fcm.MGR(running, frames, len(running) < len(a.records))
 	for i, in := range admitted {
 		if in {
 			targets[i], given = given[0], given[1:]

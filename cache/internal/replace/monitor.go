@@ -1,10 +1,21 @@
 package replace
 
-import "github.com/dbcachefs/dbcachefs/fcm"
+import (
+	"math"
+
+	"github.com/dbcachefs/dbcachefs/fcm"
+)
 
 // This file measures the files' reference strings.
 
 const (
+	// An epoch is a quarter as many page references as the pool holds pages. It is
+	// at least minEpoch, and more for each monitor, to pay for the work at its end.
+	epochsPerPool             = 4
+	minEpoch, epochPerMonitor = 512, 32
+	// The stacks' counts fade over this many pools' worth of references: enough to
+	// see a loop of a few pools come round.
+	memoryPools = 6
 	// maxMonitors bounds the files that are measured one by one, and with them the
 	// search for a victim. Monitor 0 measures all others as one reference string.
 	maxMonitors = 64
@@ -22,6 +33,26 @@ const (
 	groupFraction = 128
 )
 
+// monitors holds the feedback of all files, and divides time into epochs.
+type monitors struct {
+	pool             *census
+	all              [maxMonitors]monitor
+	poolStack        *fcm.Stack
+	activity         activity
+	takeoverActivity uint32 // the least that may win a monitor
+
+	epoch                uint32
+	epochStart, epochEnd uint32
+	references           float64 // of all files, fading as the stacks do
+
+	curve fcm.Curve // work space
+}
+
+func (m *monitors) init(pool *census) {
+	m.pool, m.epochEnd = pool, minEpoch
+	m.poolStack, m.all[0] = m.newStack(poolSamples), m.newMonitor(nil)
+}
+
 // monitor holds the feedback of one busy file.
 type monitor struct {
 	file      *File // nil in monitor 0, and in a vacant one
@@ -38,13 +69,13 @@ type monitor struct {
 	busyRecord fcm.Record
 }
 
-func (m *Manager) newMonitor(f *File) monitor {
+func (m *monitors) newMonitor(f *File) monitor {
 	return monitor{file: f, stack: m.newStack(fileSamples), demand: new(fcm.Demand)}
 }
 
 // newStack follows fewer pages in a small pool, where each is met more often.
-func (m *Manager) newStack(samples int) *fcm.Stack {
-	return fcm.NewStack(min(samples, max(128, m.config.Frames/4)), stackReach*m.config.Frames)
+func (m *monitors) newStack(samples int) *fcm.Stack {
+	return fcm.NewStack(min(samples, max(128, m.pool.frames/4)), stackReach*m.pool.frames)
 }
 
 // activity counts a file's page references, and halves them every few epochs.
@@ -60,31 +91,59 @@ func (a *activity) add(epoch uint32, pages int64) {
 	a.count = uint32(min(int64(a.at(epoch))+pages, 1<<30))
 }
 
-// measure feeds a request to the stacks, and ends the epoch when it is due.
-func (m *Manager) measure(f *File, r *Request) {
+// measure feeds a request to the stacks.
+func (m *monitors) measure(f *File, r *Request) {
 	f.activity.add(m.epoch, r.Count)
 	m.activity.add(m.epoch, r.Count)
 	if f.monitor == 0 && f.activity.count >= m.takeoverActivity {
-		m.startMonitoring(f)
+		m.start(f)
 	}
-	mon := &m.monitors[f.monitor]
+	mon := &m.all[f.monitor]
 	mon.filePages, mon.used = r.FilePages, true
 	for page := range uint64(r.Count) {
 		key := f.firstKey + uint64(r.First) + page
 		mon.stack.Reference(key, r.Write)
 		m.poolStack.Reference(key, r.Write)
 	}
-	if m.now += uint32(r.Count); int32(m.now-m.epochEnd) >= 0 {
-		m.endEpoch()
-	}
 }
 
-// startMonitoring gives a file a vacant monitor, or that of a much less busy file.
-func (m *Manager) startMonitoring(f *File) {
+// endEpoch reports whether the epoch is over. If so, startEpoch must follow.
+func (m *monitors) endEpoch() bool {
+	if int32(m.pool.now-m.epochEnd) < 0 {
+		return false
+	}
+	m.references += float64(m.pool.now - m.epochStart)
+	return true
+}
+
+// startEpoch lets the feedback fade, and returns the part that is kept.
+func (m *monitors) startEpoch(activeMonitors int) (keep float64) {
+	length := m.pool.now - m.epochStart
+	keep = math.Exp(-float64(length) / float64(memoryPools*max(m.pool.capacity, epochsPerPool*minEpoch)))
+	m.references *= keep
+	age := func(stack *fcm.Stack) {
+		stack.Age(keep)
+		stack.SetReach(stackReach * m.pool.frames)
+	}
+	for i := range m.all {
+		if mon := &m.all[i]; mon.stack != nil {
+			age(mon.stack)
+			mon.used, mon.inherited = false, max(0, mon.inherited-int(length))
+		}
+	}
+	age(m.poolStack)
+	m.epoch++
+	m.takeoverActivity, m.epochStart = 0, m.pool.now
+	m.epochEnd = m.pool.now + uint32(max(minEpoch+epochPerMonitor*activeMonitors, m.pool.resident/epochsPerPool))
+	return keep
+}
+
+// start gives a file a vacant monitor, or that of a much less busy file.
+func (m *monitors) start(f *File) {
 	number, least := 0, ^uint32(0)
 	for i := 1; i < maxMonitors && least > 0; i++ {
 		var needed uint32
-		if holder := m.monitors[i].file; holder != nil {
+		if holder := m.all[i].file; holder != nil {
 			needed = 2*holder.activity.at(m.epoch) + takeoverMargin
 		}
 		if needed < least {
@@ -94,56 +153,75 @@ func (m *Manager) startMonitoring(f *File) {
 	if m.takeoverActivity = least; f.activity.count < least {
 		return
 	}
-	if holder := m.monitors[number].file; holder != nil {
-		m.stopMonitoring(holder)
+	if holder := m.all[number].file; holder != nil {
+		m.stop(holder)
 	}
-	m.monitors[number] = m.newMonitor(f)
+	m.all[number] = m.newMonitor(f)
 	f.monitor, f.account = uint8(number), nil
 	m.inherit(f)
 }
 
 // inherit lets the record that a monitored file has brought along decide, at once.
-func (m *Manager) inherit(f *File) {
+func (m *monitors) inherit(f *File) {
 	if f.record.Frames > 0 {
-		mon := &m.monitors[f.monitor]
-		mon.inherited, mon.busyRecord = inheritedPools*m.capacity, f.record
-		m.epochEnd = m.now + min(m.epochEnd-m.now, minEpoch)
+		mon := &m.all[f.monitor]
+		mon.inherited, mon.busyRecord = inheritedPools*m.pool.capacity, f.record
+		m.epochEnd = m.pool.now + min(m.epochEnd-m.pool.now, minEpoch)
 	}
 }
 
-func (m *Manager) stopMonitoring(f *File) {
+func (m *monitors) stop(f *File) {
 	if f.monitor == 0 {
 		return
 	}
-	if f.record, _ = m.Record(f); m.monitors[f.monitor].busyRecord.Frames > 0 {
-		f.record = m.monitors[f.monitor].busyRecord
+	if f.record, _ = m.record(f); m.all[f.monitor].busyRecord.Frames > 0 {
+		f.record = m.all[f.monitor].busyRecord
 	}
-	m.monitors[f.monitor], m.takeoverActivity = monitor{}, 0
+	m.all[f.monitor], m.takeoverActivity = monitor{}, 0
 	f.monitor, f.account = 0, nil
 }
 
 // groupOf says whose statistics a policy may keep apart.
-func (m *Manager) groupOf(f *File) uint8 {
-	if m.rule == onePool || f.activity.count < m.activity.count/groupFraction {
+func (m *monitors) groupOf(f *File) uint8 {
+	if f.activity.count < m.activity.count/groupFraction {
 		return 0
 	}
 	return f.monitor
 }
 
-// MissRatio estimates the misses for each page read that the default policy
-// would have with that many pages.
-func (m *Manager) MissRatio(pages int) float64 {
+// feedback measures a file at its target.
+func (m *monitors) feedback(mon *monitor) fcm.Feedback {
+	return mon.stack.Feedback(max(mon.target, m.pool.capacity/gainFraction, 2))
+}
+
+func (m *monitors) record(f *File) (fcm.Record, bool) {
+	record := f.record
+	if mon := &m.all[f.monitor]; record.Frames == 0 && f.monitor != 0 && mon.stack.Length() > 0 {
+		record = m.feedback(mon).Record()
+	}
+	return record, record.Frames > 0
+}
+
+func (m *monitors) restore(f *File, r fcm.Record) {
+	if f.record = r; f.monitor != 0 {
+		m.inherit(f)
+	} else if r.Gain > 0 && m.takeoverActivity == 0 {
+		m.start(f)
+	}
+}
+
+func (m *monitors) missRatio(pages int) float64 {
 	reads := m.poolStack.Length()
 	if reads == 0 {
 		return 0
 	}
 	var footprint int64
 	for i := 1; i < maxMonitors; i++ {
-		if mon := &m.monitors[i]; mon.file != nil && mon.stack.Length() > reads/256 {
+		if mon := &m.all[i]; mon.file != nil && mon.stack.Length() > reads/256 {
 			footprint += mon.filePages
 		}
 	}
-	if m.monitors[0].stack.Length() > reads/4 {
+	if m.all[0].stack.Length() > reads/4 {
 		footprint = 0 // much of the load is on files whose size is not tracked
 	}
 	m.curve = m.poolStack.Curve(m.curve, footprint)

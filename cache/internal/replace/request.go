@@ -4,7 +4,6 @@ import (
 	"github.com/dbcachefs/dbcachefs/detect"
 	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/policy"
-	"github.com/dbcachefs/dbcachefs/prefetch"
 )
 
 // smallRequestBytes is the largest page of a database. A request up to this size
@@ -14,19 +13,6 @@ const smallRequestBytes = 64 << 10
 // A run is a scan once it has covered this part of the pool. Until then it can
 // displace too little to matter.
 const scanFraction = 128
-
-const (
-	// A throttled volume serves requests in order, so a random read waits for the
-	// bandwidth of each window before it: 8 ms for 1 MiB at 125 MiB/s. While there
-	// are more than two random misses for each window, a window is the most that a
-	// cloud volume counts as one request.
-	contendedWindowBytes = 256 << 10
-	// maxContention bounds the count, so that a few dozen windows clear it.
-	maxContention = 64
-	// A fast device can answer a window sooner than the reader and the pool wake each
-	// other, so it gets this many at a time. On a slow one they would hold up all else.
-	fastDepth = 4
-)
 
 // Request is one read or write, in pages.
 type Request struct {
@@ -53,6 +39,7 @@ type Access struct {
 	small             bool
 	partial, resumes  bool
 	endsFile          bool
+	passesBy          bool // its new pages stay out of the file's policy
 	backward, sparse  bool
 }
 
@@ -82,16 +69,7 @@ func (a *Access) stopsIn(key uint64) bool {
 // Begin notes a request. Touch or Insert must follow for each of its pages,
 // unless the advice is NoReuse.
 func (m *Manager) Begin(f *File, r Request) Access {
-	seen := m.detector.Observe(detect.Request{
-		File: f.id, Stream: r.Stream, First: r.First, Count: r.Count, Write: r.Write, Partial: r.Partial,
-	})
-	switch r.Advice {
-	case hint.Random:
-		seen.Pattern = detect.Random
-	case hint.Sequential:
-		seen.Pattern, seen.Sparse = max(seen.Pattern, detect.Sequential), false
-	}
-	f.mix.Add(seen.Pattern)
+	seen := m.planner.classify(f, &r)
 	a := Access{
 		file: f, firstKey: f.firstKey + uint64(r.First), lastKey: f.firstKey + uint64(r.First+r.Count-1),
 		small:    r.Count*int64(m.config.PageSize) <= smallRequestBytes,
@@ -99,62 +77,31 @@ func (m *Manager) Begin(f *File, r Request) Access {
 		partial: r.Partial, resumes: seen.Resumes && seen.Pattern.InRun(),
 	}
 	if r.Advice != hint.NoReuse {
-		m.measure(f, &r)
+		m.monitors.measure(f, &r)
+		if m.now += uint32(r.Count); m.monitors.endEpoch() {
+			m.allocate()
+			m.accounts.age(m.monitors.startEpoch(len(m.allocator.active)))
+		}
 	}
 	a.reference = m.referenceFor(f, &r, &seen)
 	f.scanning, f.advised = a.reference.Scan, false
 	if m.config.Prefetch {
+		a.passesBy = a.reference.Scan && !f.policy.resistsScans
 		m.retireAbandoned(r.Count)
-		a.AheadFirst, a.AheadCount = m.planAhead(f, &r, &seen)
+		a.AheadFirst, a.AheadCount = m.planner.plan(f, &r, &seen)
 	}
 	return a
 }
 
 func (m *Manager) referenceFor(f *File, r *Request, seen *detect.Result) policy.Reference {
-	ref := policy.Reference{Pattern: seen.Pattern, Write: r.Write, Group: m.groupOf(f), ByRecency: m.behindLRU}
+	ref := policy.Reference{Pattern: seen.Pattern, Write: r.Write, ByRecency: m.fallback.behindLRU}
+	if m.accounts.rule != onePool {
+		ref.Group = m.monitors.groupOf(f)
+	}
 	ref.Cheap = r.CheapRuns && m.config.Prefetch && seen.Pattern.InRun() && !seen.Sparse
 	long := seen.Length > int64(m.capacity/scanFraction) || r.Advice == hint.Sequential
 	ref.Scan = seen.Pattern == detect.Sequential && long && !r.Write
 	return ref
-}
-
-func (m *Manager) planAhead(f *File, r *Request, seen *detect.Result) (first, count int64) {
-	window := &m.windows[seen.Run]
-	if seen.Started {
-		*window = prefetch.Window{}
-	}
-	if r.Write || !seen.Pattern.InRun() || seen.Sparse {
-		return 0, 0
-	}
-	progress := prefetch.Progress{
-		Next: r.First + r.Count, Request: r.Count, Length: seen.Length, Expected: seen.LoopEnd, End: r.FilePages,
-	}
-	if !r.Scarce && r.Advice != hint.NoReuse {
-		progress.Depth = fastDepth
-	}
-	if seen.Backward {
-		progress.Next, progress.End, progress.Expected = detect.Mirror(r.First), detect.Mirror(0), 0
-		if seen.Pattern == detect.Looping {
-			progress.Expected = detect.Mirror(seen.LoopEnd)
-		}
-	}
-	largest := int64(m.ahead.LargestWindow())
-	switch r.Advice {
-	case hint.Sequential:
-		progress.Expected = progress.End
-	case hint.NoReuse: // these pages must fit in the pool's few spare frames
-		largest = min(largest, int64(4*smallRequestBytes/m.config.PageSize))
-	}
-	if r.Scarce && m.contention > maxContention/4 {
-		largest = min(largest, int64(contendedWindowBytes/m.config.PageSize))
-	}
-	if first, count = window.Advance(progress, f.yield, largest, int64(m.ahead.Room())); count > 0 {
-		m.contention = max(m.contention-2, 0)
-		if seen.Backward {
-			first = detect.Mirror(first + count)
-		}
-	}
-	return first, count
 }
 
 // referenceTo returns the circumstances of one page of the request.

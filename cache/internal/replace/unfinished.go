@@ -7,30 +7,33 @@ const maxUnfinished = 8
 // read or append wants the rest, and evicting the newest page of a run would
 // make each of them a miss. A policy that does not resist scans keeps its own order.
 type unfinished struct {
-	slots [maxUnfinished]int32
-	next  int
-	can   func(slot int32) bool // the caller's test, during an eviction
-	spare func(slot int32) bool // that test, which also spares these pages
+	places *places
+	slots  [maxUnfinished]int32
+	next   int
+	can    func(slot int32) bool // the caller's test, during an eviction
+	spare  func(slot int32) bool // that test, which also spares these pages
 }
 
-func (m *Manager) noteEnd(a *Access, slot int32, key uint64) {
-	p := m.placeOf(slot)
-	hold := a.reference.Pattern.InRun() && a.stopsIn(key) && (a.file.policy.resistsScans || m.passesBy(a))
+func (u *unfinished) init(places *places) {
+	u.places = places
+	u.spare = func(slot int32) bool { return !places.At(slot).unfinished && u.can(slot) }
+}
+
+// noteEnd follows each use of a page in a partition.
+func (u *unfinished) noteEnd(a *Access, slot int32, key uint64) {
+	p := u.places.At(slot)
+	hold := a.reference.Pattern.InRun() && a.stopsIn(key) && (a.file.policy.resistsScans || a.passesBy)
 	if hold && !p.unfinished {
-		u := &m.unfinished
 		if old := u.slots[u.next]; old != 0 {
-			m.placeOf(old).unfinished = false
+			u.places.At(old).unfinished = false
 		}
 		u.slots[u.next], u.next = slot, (u.next+1)%len(u.slots)
 	}
 	p.unfinished = hold
 }
 
-// sparingUnfinished returns a test that refuses these pages, and otherwise asks can.
-func (m *Manager) sparingUnfinished(can func(slot int32) bool) func(slot int32) bool {
-	u := &m.unfinished
-	if u.can = can; u.spare == nil { // made once, so that an eviction allocates nothing
-		u.spare = func(slot int32) bool { return !m.placeOf(slot).unfinished && u.can(slot) }
-	}
+// sparing returns a test that refuses these pages, and otherwise asks can. It allocates nothing.
+func (u *unfinished) sparing(can func(slot int32) bool) func(slot int32) bool {
+	u.can = can
 	return u.spare
 }
