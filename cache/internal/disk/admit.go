@@ -66,6 +66,7 @@ const (
 )
 
 type admission struct {
+	*catalog
 	full   bool
 	credit int // hits that no write has spent
 	unpaid int
@@ -74,28 +75,87 @@ type admission struct {
 }
 
 // hasRoom reports whether pages enter without a test.
-func (c *Cache) hasRoom() bool {
-	a, s := &c.admission, &c.space
-	a.full = s.free == 0 || a.full && (s.free <= s.capacity/roomyFraction || c.dataIsFarLarger())
+func (a *admission) hasRoom() bool {
+	s := &a.space
+	a.full = s.free == 0 || a.full && (s.free <= s.capacity/roomyFraction || a.dataIsFarLarger())
 	return !a.full
 }
 
-func (c *Cache) dataIsFarLarger() bool {
-	return c.files.missedPages > farLarger*int64(c.space.capacity)
+func (a *admission) dataIsFarLarger() bool {
+	return a.files.missedPages > farLarger*int64(a.space.capacity)
 }
 
 // noteHit records that a page was read from the disk.
-func (c *Cache) noteHit(slot uint32, use Use, priority uint8) {
-	c.counts.Hits++
-	c.admission.credit = min(c.admission.credit+1, c.space.capacity)
-	c.noteUse(slot, use, priority)
+func (a *admission) noteHit(slot uint32, use Use, priority uint8) {
+	a.credit = min(a.credit+1, a.space.capacity)
+	a.noteUse(slot, use, priority)
 }
 
-func (c *Cache) noteUse(slot uint32, use Use, priority uint8) {
+func (a *admission) noteUse(slot uint32, use Use, priority uint8) {
 	if use != Scan && use != NoReuse {
-		c.entries[slot].tag |= referenced
-		c.setRank(slot, rankOf(priority))
+		a.entries[slot].tag |= referenced
+		a.setRank(slot, rankOf(priority))
 	}
+}
+
+// earnsPlace applies the rules for a full disk. If it says yes, a slot is free.
+func (a *admission) earnsPlace(f *File, page int64, use Use, r rank) bool {
+	again := a.missedLately(f.serial<<32 | uint64(page))
+	lowest := a.space.lowestRank()
+	untested := use == Wanted || lowest < r && (lowest != filler || r == high || !a.dataIsFarLarger())
+	if !untested && use != Loop && !again || a.space.free == 0 && !a.evictFor(r, use, again) {
+		return false
+	}
+	if a.credit > 0 {
+		a.credit--
+		return true
+	}
+	a.unpaid++
+	return untested || a.unpaid/int(a.space.segmentSlots)%unpaidEvery == 0
+}
+
+// paysForRewrite reports whether a page that has changed keeps its place.
+func (a *admission) paysForRewrite() bool {
+	if a.full && a.credit == 0 {
+		return false
+	}
+	if a.full {
+		a.credit--
+	}
+	return true
+}
+
+// evictFor moves a hand over one segment, and reports whether that freed a slot.
+func (a *admission) evictFor(r rank, use Use, again bool) bool {
+	s := &a.space
+	lowest := s.lowestRank()
+	if lowest > r {
+		return false
+	}
+	hand := &a.hands[lowest]
+	for s.segments[*hand].pages[lowest] == 0 {
+		*hand = (*hand + 1) % uint32(len(s.segments))
+	}
+	if use == Loop && lowest == r {
+		if a.travel += float64(s.capacity) / float64(loopPasses*max(a.files.missedPages, int64(s.capacity))); again {
+			a.travel += shortLoopTravel
+		}
+		if a.travel < float64(s.segments[*hand].pages[lowest]) {
+			return false
+		}
+		a.travel = 0
+	}
+	for slot, end := s.slotsOf(*hand); slot < end; slot++ {
+		switch e := &a.entries[slot]; {
+		case e.tag.rank() != lowest:
+		case e.tag.is(referenced) && lowest == r:
+			e.tag &^= referenced
+		default:
+			a.vacate(slot)
+		}
+	}
+	*hand = (*hand + 1) % uint32(len(s.segments))
+	return s.free > 0
 }
 
 // admit gives the disk a page that it lacks, if the rules above allow.
@@ -108,71 +168,9 @@ func (f *File) admit(page Page, use Use) {
 	if use == Scan && r != high {
 		r = filler
 	}
-	if c.hasRoom() || r != filler && f.earnsPlace(page.Number, use, r) {
+	if c.admission.hasRoom() || r != filler && c.admission.earnsPlace(f, page.Number, use, r) {
 		f.put(page, r)
 	}
-}
-
-// earnsPlace applies the rules for a full disk. If it says yes, a slot is free.
-func (f *File) earnsPlace(page int64, use Use, r rank) bool {
-	c, a := f.cache, &f.cache.admission
-	again := c.missedLately(f.serial<<32 | uint64(page))
-	lowest := c.space.lowestRank()
-	untested := use == Wanted || lowest < r && (lowest != filler || r == high || !c.dataIsFarLarger())
-	if !untested && use != Loop && !again || c.space.free == 0 && !c.evictFor(r, use, again) {
-		return false
-	}
-	if a.credit > 0 {
-		a.credit--
-		return true
-	}
-	a.unpaid++
-	return untested || a.unpaid/int(c.space.segmentSlots)%unpaidEvery == 0
-}
-
-// paysForRewrite reports whether a page that has changed keeps its place.
-func (c *Cache) paysForRewrite() bool {
-	a := &c.admission
-	if a.full && a.credit == 0 {
-		return false
-	}
-	if a.full {
-		a.credit--
-	}
-	return true
-}
-
-// evictFor moves a hand over one segment, and reports whether that freed a slot.
-func (c *Cache) evictFor(r rank, use Use, again bool) bool {
-	a, s := &c.admission, &c.space
-	lowest := s.lowestRank()
-	if lowest > r {
-		return false
-	}
-	hand := &a.hands[lowest]
-	for s.segments[*hand].pages[lowest] == 0 {
-		*hand = (*hand + 1) % uint32(len(s.segments))
-	}
-	if use == Loop && lowest == r {
-		if a.travel += float64(s.capacity) / float64(loopPasses*max(c.files.missedPages, int64(s.capacity))); again {
-			a.travel += shortLoopTravel
-		}
-		if a.travel < float64(s.segments[*hand].pages[lowest]) {
-			return false
-		}
-		a.travel = 0
-	}
-	for slot, end := s.slotsOf(*hand); slot < end; slot++ {
-		switch e := &c.entries[slot]; {
-		case e.tag.rank() != lowest:
-		case e.tag.is(referenced) && lowest == r:
-			e.tag &^= referenced
-		default:
-			c.vacate(slot)
-		}
-	}
-	*hand = (*hand + 1) % uint32(len(s.segments))
-	return s.free > 0
 }
 
 // put enters a page. A slot must be free, and canStage true.

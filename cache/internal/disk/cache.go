@@ -79,17 +79,13 @@ func (c Config) patience(pageSize int) time.Duration {
 // Cache is the disk cache of one pool. It is safe for concurrent use.
 type Cache struct {
 	config     Config
-	pageSize   int
-	log        *slog.Logger
 	dir        *directory // nil if simulated
 	device     Device     // likewise
 	readers    readers
 	forClients clientsView
 
 	mu sync.Mutex
-	index
-	space     space
-	files     fileTable
+	catalog
 	admission admission
 	fetching  fetching
 	writer    writer
@@ -137,9 +133,9 @@ func openAndLoad(config Config, pageSize int, log *slog.Logger) (*Cache, error) 
 	}
 	c, err := NewSimulated(config, pageSize)
 	if err == nil {
-		c.log, c.dir, c.device = log, dir, dir.pages
+		c.health.log, c.dir, c.device = log, dir, dir.pages
 		ownersIn(c.memory)[0] = c.shapeAsOwner()
-		if err = c.takeSavedIndex(); err != nil {
+		if err = c.saved().take(log); err != nil {
 			c.unmapIndex()
 		}
 	}
@@ -150,7 +146,7 @@ func openAndLoad(config Config, pageSize int, log *slog.Logger) (*Cache, error) 
 	if config.Wrap != nil {
 		c.device = config.Wrap(c.device)
 	}
-	c.readers.parts = make(chan part)
+	c.readers = readers{device: c.device, pageSize: pageSize, patient: config.IgnoreSpeed, parts: make(chan part)}
 	c.startWriter()
 	return c, nil
 }
@@ -165,11 +161,16 @@ func NewSimulated(config Config, pageSize int) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Cache{
-		config: config, pageSize: pageSize, index: index, space: newSpace(slots, pageSize), files: newFileTable(),
+	c := &Cache{
+		config: config, catalog: catalog{index, newSpace(slots, pageSize), newFileTable(), pageSize},
 		fetching: fetching{allowance: firstAllowance},
-	}, nil
+		health:   health{dir: config.Dir, pageSize: pageSize, ignoreSpeed: config.IgnoreSpeed},
+	}
+	c.admission.catalog = &c.catalog
+	return c, nil
 }
+
+func (c *Cache) saved() savedIndex { return savedIndex{&c.catalog, c.dir, c.config, c.newFile} }
 
 func (c *Cache) simulated() bool { return c.device == nil }
 
@@ -182,9 +183,9 @@ func (c *Cache) Close() {
 	close(c.readers.parts)
 	c.forClients.close()
 	c.finishWriting(func() {
-		if err := c.saveIndex(); err != nil {
+		if err := c.saved().save(); err != nil {
 			c.health.warnFailing.Do(func() {
-				c.log.Warn("the disk cache cannot be saved, and will start empty", "dir", c.config.Dir, "error", err)
+				c.health.log.Warn("the disk cache cannot be saved, and will start empty", "dir", c.config.Dir, "error", err)
 			})
 		}
 		c.dir.close()
@@ -197,10 +198,8 @@ func (c *Cache) Stats() report.DiskCache {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	stats := c.counts
-	stats.State = c.state()
+	stats.State = c.health.state()
 	stats.Size, stats.IndexBytes = c.config.Size, c.config.IndexBytes(c.pageSize)
 	stats.Capacity, stats.Pages = int64(c.space.capacity), int64(c.space.capacity-c.space.free)
 	return stats
 }
-
-func (c *Cache) offsetOf(slot uint32) int64 { return int64(slot) * int64(c.pageSize) }

@@ -31,22 +31,8 @@ var (
 func (c *Cache) Share(control *shared.Control) *shared.Region {
 	control.DiskSlots, control.DiskBuckets = uint32(len(c.entries)), uint32(len(c.buckets))
 	c.health.published = &control.DiskHealthy
-	c.publishHealth()
+	c.health.publish()
 	return c.region
-}
-
-// publishHealth leaves a disk that is slow or failing to the daemon. Clients send it
-// some of their misses in any case, by which it goes on judging the disk.
-func (c *Cache) publishHealth() {
-	if h := &c.health; h.published != nil {
-		var healthy uint32
-		if !h.slow && !h.stalled() && h.failures == 0 {
-			healthy = 1
-		}
-		if h.published.Load() != healthy {
-			h.published.Store(healthy)
-		}
-	}
 }
 
 // Probe finds a disk that hangs under clients, which cannot say so. It does not wait,
@@ -55,8 +41,8 @@ func (c *Cache) Probe() (undecided bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	h := &c.health
-	if c.publishHealth(); h.stalled() {
-		c.warnOfSlowness(time.Since(h.progressAt))
+	if c.health.publish(); h.stalled() {
+		c.health.warnOfSlowness(time.Since(h.progressAt))
 		return false
 	}
 	if h.probing || h.probed || c.simulated() {

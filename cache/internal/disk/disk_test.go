@@ -29,7 +29,7 @@ func simulated(t *testing.T) *Cache {
 	if err != nil {
 		t.Fatal(err)
 	}
-	c.log = slog.New(slog.DiscardHandler)
+	c.health.log = slog.New(slog.DiscardHandler)
 	t.Cleanup(c.Close)
 	return c
 }
@@ -37,11 +37,11 @@ func simulated(t *testing.T) *Cache {
 // race gives the judge reads of made-up lengths, and returns how many went to the disk.
 func race(c *Cache, reads int, disk, volume time.Duration) (onDisk int) {
 	for range reads {
-		if c.mayRead() {
-			c.endRead(c.health.beginRead(), disk, 1)
+		if c.health.mayRead() {
+			c.health.endRead(c.health.beginRead(), disk, 1)
 			onDisk++
 		} else {
-			c.observeVolume(volume, 1)
+			c.health.observeVolume(volume, 1)
 		}
 	}
 	return onDisk
@@ -72,16 +72,16 @@ func TestDiskIsUsedOnlyWhileItIsNotSlowerThanTheVolume(t *testing.T) {
 func TestOneHiccupDoesNotCountAsSlow(t *testing.T) {
 	c := simulated(t)
 	race(c, 10_000, 100*time.Microsecond, 100*time.Microsecond)
-	if race(c, 2, time.Second, 100*time.Microsecond); c.state() != report.DiskOn {
-		t.Errorf("the disk is %s", c.state())
+	if race(c, 2, time.Second, 100*time.Microsecond); c.health.state() != report.DiskOn {
+		t.Errorf("the disk is %s", c.health.state())
 	}
 }
 
 func TestStalledDiskGetsNoFurtherReads(t *testing.T) {
 	c := simulated(t)
 	c.health.progressAt = c.health.beginRead().Add(-2 * stallTime)
-	if onDisk := race(c, 10*retryEvery, 0, time.Hour); onDisk != 0 || c.state() != report.DiskSlow {
-		t.Errorf("the disk is %s, and got %d reads", c.state(), onDisk)
+	if onDisk := race(c, 10*retryEvery, 0, time.Hour); onDisk != 0 || c.health.state() != report.DiskSlow {
+		t.Errorf("the disk is %s, and got %d reads", c.health.state(), onDisk)
 	}
 }
 
@@ -92,7 +92,7 @@ func TestFailingDiskIsTriedAgainAfterItsRest(t *testing.T) {
 	}
 	resting := !c.canStage()
 	if c.health.restUntil = c.health.restUntil.Add(-restTime - time.Second); !resting || !c.canStage() {
-		t.Errorf("resting at first: %t; the disk is now %s", resting, c.state())
+		t.Errorf("resting at first: %t; the disk is now %s", resting, c.health.state())
 	}
 }
 
@@ -177,7 +177,7 @@ func TestDamagedIndexIsNeverBelieved(t *testing.T) {
 			damaged[at] ^= 1 << (at % 8)
 		}
 		c := simulated(t)
-		if err := c.decode(bytes.NewReader(damaged)); (err == nil) != (at < 0) || err == nil && c.Stats().Pages != pages {
+		if err := c.saved().decode(bytes.NewReader(damaged)); (err == nil) != (at < 0) || err == nil && c.Stats().Pages != pages {
 			t.Fatalf("with damage at %d, decoding returned %v and %d pages", at, err, c.Stats().Pages)
 		}
 	}

@@ -68,7 +68,7 @@ func (c *Cache) earnAllowance() {
 
 func (c *Cache) wantsNeighbours() bool {
 	g := &c.fetching
-	return g.wide < maxWideFetches && g.allowance >= neighbourhoodBytes && c.hasRoom() && !c.dataIsFarLarger() &&
+	return g.wide < maxWideFetches && g.allowance >= neighbourhoodBytes && c.admission.hasRoom() && !c.admission.dataIsFarLarger() &&
 		c.canStage() && c.stagingRoom() >= min(neighbourhoodBytes/c.pageSize, int(c.space.segmentSlots))
 }
 
@@ -120,7 +120,7 @@ func (x *Fetch) Finish(r *Request, took time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer x.end()
-	c.observeVolume(took, int(x.End-x.First))
+	c.health.observeVolume(took, int(x.End-x.First))
 	wanted := r.Pages
 	for number := x.First; number < x.End; number++ {
 		page, use := Page{Number: number}, Scan

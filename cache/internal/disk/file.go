@@ -174,7 +174,7 @@ func (f *File) Rewrite(pages []Page) {
 		if slot := c.find(f.number, page.Number); slot != 0 {
 			r := c.entries[slot].tag.rank()
 			c.vacate(slot)
-			if c.canStage() && c.paysForRewrite() {
+			if c.canStage() && c.admission.paysForRewrite() {
 				f.put(page, r)
 			}
 		}

@@ -1,7 +1,7 @@
 package disk
 
 import (
-	"math"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,6 +36,11 @@ const (
 )
 
 type health struct {
+	log         *slog.Logger
+	dir         string
+	pageSize    int
+	ignoreSpeed bool
+
 	warnFailing, warnSlow sync.Once
 	published             *atomic.Uint32 // for clients, or nil
 
@@ -60,8 +65,8 @@ type health struct {
 	skipped    int
 }
 
-func (c *Cache) state() string {
-	switch h := &c.health; {
+func (h *health) state() string {
+	switch {
 	case h.resting():
 		return report.DiskFailing
 	case h.slow || h.stalled():
@@ -80,37 +85,42 @@ func (h *health) resting() bool {
 func (h *health) stalled() bool    { return h.reading > 0 && time.Since(h.progressAt) > stallTime }
 func (h *health) takesPages() bool { return !h.slow && !h.resting() }
 
-// noteFailure counts a page that could not be read or written.
-func (c *Cache) noteFailure(err error) {
-	h := &c.health
-	c.counts.Errors++
-	if c.counts.Errors == 1 {
-		c.warn(&h.warnFailing, "the disk cache is failing or damaged; the volume is read instead", "error", err.Error())
+// noteFailure counts a page that could not be read or written, and reports whether the disk is given up for now.
+func (h *health) noteFailure() bool {
+	if h.failures++; h.failures < maxFailures {
+		return false
 	}
-	if h.failures++; h.failures == maxFailures {
-		h.failures, h.restUntil = 0, time.Now().Add(restTime)
-		for _, f := range c.files.byNumber {
-			if f != nil {
-				f.drop(0, math.MaxInt64)
-			}
+	h.failures, h.restUntil = 0, time.Now().Add(restTime)
+	return true
+}
+
+// publish leaves a disk that is slow or failing to the daemon. Clients send it
+// some of their misses in any case, by which it goes on judging the disk.
+func (h *health) publish() {
+	if h.published != nil {
+		var healthy uint32
+		if !h.slow && !h.stalled() && h.failures == 0 {
+			healthy = 1
+		}
+		if h.published.Load() != healthy {
+			h.published.Store(healthy)
 		}
 	}
 }
 
 // warn logs in the background, since a log that blocks must not hold the cache.
-func (c *Cache) warn(once *sync.Once, message, key, value string) {
+func (h *health) warn(once *sync.Once, message, key, value string) {
 	crash.Go(func() {
-		once.Do(func() { c.log.Warn(message, "dir", c.config.Dir, key, value) })
+		once.Do(func() { h.log.Warn(message, "dir", h.dir, key, value) })
 	})
 }
 
 // mayRead reports whether a request should be read from the disk.
-func (c *Cache) mayRead() bool {
-	h := &c.health
+func (h *health) mayRead() bool {
 	switch {
-	case c.config.IgnoreSpeed:
+	case h.ignoreSpeed:
 	case h.stalled():
-		c.warnOfSlowness(time.Since(h.progressAt))
+		h.warnOfSlowness(time.Since(h.progressAt))
 		return false
 	case h.slow:
 		h.skipped++
@@ -122,10 +132,10 @@ func (c *Cache) mayRead() bool {
 	return true
 }
 
-func (c *Cache) warnOfSlowness(read time.Duration) {
-	if h := &c.health; !h.wasSlow {
+func (h *health) warnOfSlowness(read time.Duration) {
+	if !h.wasSlow {
 		h.wasSlow = true
-		c.warn(&h.warnSlow, "the disk cache is slower than the volume, and is left unused while that lasts",
+		h.warn(&h.warnSlow, "the disk cache is slower than the volume, and is left unused while that lasts",
 			"reads", read.String()+" against "+h.volumeMean.String())
 	}
 }
@@ -139,22 +149,22 @@ func (h *health) beginRead() time.Time {
 }
 
 // cost scales the time of a large read to that of a small one.
-func (c *Cache) cost(took time.Duration, pages int) time.Duration {
-	return took * transferBytes / time.Duration(transferBytes+pages*c.pageSize)
+func (h *health) cost(took time.Duration, pages int) time.Duration {
+	return took * transferBytes / time.Duration(transferBytes+pages*h.pageSize)
 }
 
-func (c *Cache) endRead(began time.Time, took time.Duration, pages int) {
-	h, period := &c.health, &c.health.period
+func (h *health) endRead(began time.Time, took time.Duration, pages int) {
+	period := &h.period
 	h.reading--
 	h.progressAt = began.Add(took)
 	if h.slow {
-		h.diskMean += (c.cost(took, pages) - h.diskMean) / retryMemory
+		h.diskMean += (h.cost(took, pages) - h.diskMean) / retryMemory
 		return
 	}
 	period.took += took
-	period.cost += c.cost(took, pages)
+	period.cost += h.cost(took, pages)
 	period.reads++
-	if period.took < periodTime || c.config.IgnoreSpeed {
+	if period.took < periodTime || h.ignoreSpeed {
 		return
 	}
 	mean := period.cost / time.Duration(period.reads)
@@ -163,13 +173,12 @@ func (c *Cache) endRead(began time.Time, took time.Duration, pages int) {
 		h.slowStreak = 0
 	} else if h.slowStreak++; h.slowStreak == slowPeriods {
 		h.slow, h.slowStreak, h.diskMean = true, 0, mean
-		c.warnOfSlowness(mean)
+		h.warnOfSlowness(mean)
 	}
 }
 
-func (c *Cache) observeVolume(took time.Duration, pages int) {
-	h := &c.health
+func (h *health) observeVolume(took time.Duration, pages int) {
 	h.volumeReads = min(h.volumeReads+1, volumeMemory)
-	h.volumeMean += (c.cost(took, pages) - h.volumeMean) / time.Duration(h.volumeReads)
+	h.volumeMean += (h.cost(took, pages) - h.volumeMean) / time.Duration(h.volumeReads)
 	h.slow = h.slow && h.diskMean > h.volumeMean
 }

@@ -2,9 +2,12 @@ package disk
 
 import (
 	"errors"
+	"math"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 )
 
 var errChecksum = errors.New("a page does not match its checksum")
@@ -25,24 +28,25 @@ func (f *File) Read(r *Request) time.Duration {
 	c := f.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	defer c.publishHealth()
+	defer c.health.publish()
 	onDisk := f.locate(r)
-	if onDisk == 0 || !c.mayRead() {
+	if onDisk == 0 || !c.health.mayRead() {
 		return 0
 	}
 	began := c.health.beginRead()
 	c.mu.Unlock()
-	answered, err := c.readSlots(r, began, onDisk)
+	abandoned, err := c.readers.read(r)
 	took := time.Since(began)
 	c.mu.Lock()
-	if !answered {
-		c.warnOfSlowness(took)
+	if abandoned != nil {
+		c.endReadLater(abandoned, began, onDisk)
+		c.health.warnOfSlowness(took)
 		for i := range r.Pages {
 			r.Pages[i].found = r.Pages[i].found && r.Pages[i].slot == 0
 		}
 		return took
 	}
-	c.endRead(began, took, onDisk)
+	c.health.endRead(began, took, onDisk)
 
 	for i := range r.Pages {
 		switch page := &r.Pages[i]; {
@@ -58,6 +62,16 @@ func (f *File) Read(r *Request) time.Duration {
 		}
 	}
 	return took
+}
+
+// endReadLater counts a read that was given up as under way, until it ends.
+func (c *Cache) endReadLater(abandoned *reading, began time.Time, pages int) {
+	crash.Go(func() {
+		<-abandoned.done
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.health.endRead(began, time.Since(began), pages)
+	})
 }
 
 // locate fills the pages that need no I/O, and returns how many others have a slot.
@@ -76,7 +90,7 @@ func (f *File) locate(r *Request) (onDisk int) {
 		switch e := &c.entries[page.slot]; {
 		case page.slot == 0:
 		case firstAbsent < i && i < lastAbsent:
-			c.noteUse(page.slot, r.Use, page.Priority)
+			c.admission.noteUse(page.slot, r.Use, page.Priority)
 			page.slot = 0
 		case c.simulated() || e.tag.is(staged):
 			copy(page.Bytes, c.writer.staged[page.slot])
@@ -88,4 +102,24 @@ func (f *File) locate(r *Request) (onDisk int) {
 		}
 	}
 	return onDisk
+}
+
+func (c *Cache) noteHit(slot uint32, use Use, priority uint8) {
+	c.counts.Hits++
+	c.admission.noteHit(slot, use, priority)
+}
+
+// noteFailure counts a page that could not be read or written.
+func (c *Cache) noteFailure(err error) {
+	if c.counts.Errors++; c.counts.Errors == 1 {
+		c.health.warn(&c.health.warnFailing, "the disk cache is failing or damaged; the volume is read instead", "error", err.Error())
+	}
+	if !c.health.noteFailure() {
+		return
+	}
+	for _, f := range c.files.byNumber {
+		if f != nil {
+			f.drop(0, math.MaxInt64)
+		}
+	}
 }

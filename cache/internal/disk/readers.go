@@ -22,8 +22,11 @@ const (
 )
 
 type readers struct {
-	parts   chan part
-	started atomic.Int32
+	device   Device
+	pageSize int
+	patient  bool // they never give up
+	parts    chan part
+	started  atomic.Int32
 }
 
 // A reading is one request that readers work on.
@@ -34,8 +37,8 @@ type reading struct {
 	mu      sync.Mutex
 	left    int // parts, and one for the caller while it hands them out
 	failure error
-	// whenDone is set once the caller has left. Its pages must not be touched then.
-	whenDone func()
+	// abandoned is set once the caller has left. Its pages must not be touched then.
+	abandoned bool
 }
 
 // A part is some of a reading's pages.
@@ -49,7 +52,7 @@ func newReading() *reading {
 }
 
 // partLength is how many of the pages one reader should take.
-func (c *Cache) partLength(pages []Page) int {
+func (rs *readers) partLength(pages []Page) int {
 	runs := 0
 	for i, page := range pages {
 		if page.slot != 0 && (i == 0 || page.slot != pages[i-1].slot+1) {
@@ -60,62 +63,55 @@ func (c *Cache) partLength(pages []Page) int {
 	if runs > parallelReads {
 		length = (length + parallelReads - 1) / parallelReads
 	}
-	return min(length, readerBytes/c.pageSize)
+	return min(length, readerBytes/rs.pageSize)
 }
 
-// readSlots reads the located pages, without the mutex. The error is the reason for a
-// page that it did not find. If it gives up, the read counts as under way until it ends.
-func (c *Cache) readSlots(r *Request, began time.Time, onDisk int) (answered bool, err error) {
+// read reads the located pages, without the mutex. The error is the reason for a page
+// that it did not find. If it gives up, it returns the reading, whose done tells the end.
+func (rs *readers) read(r *Request) (abandoned *reading, err error) {
 	if r.reading == nil {
 		r.reading = newReading()
 	}
 	g := r.reading
 	g.left, g.failure = 1, nil
-	if g.timer.Reset(readPatience); c.config.IgnoreSpeed {
+	if g.timer.Reset(readPatience); rs.patient {
 		g.timer.Stop()
 	}
 	defer g.timer.Stop()
 	inTime := true
-	for rest, length := r.Pages, c.partLength(r.Pages); inTime && len(rest) > 0; rest = rest[min(length, len(rest)):] {
-		inTime = c.handOut(part{g, rest[:min(length, len(rest))]})
+	for rest, length := r.Pages, rs.partLength(r.Pages); inTime && len(rest) > 0; rest = rest[min(length, len(rest)):] {
+		inTime = rs.handOut(part{g, rest[:min(length, len(rest))]})
 	}
-	if inTime {
-		g.finish(nil)
+	if g.finish(nil); inTime {
 		select {
 		case <-g.done:
-			return true, g.failure
+			return nil, g.failure
 		case <-g.timer.C:
 		}
 	}
-	r.reading = nil
-	g.leave(func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.endRead(began, time.Since(began), onDisk)
-	})
-	if !inTime {
-		g.finish(nil)
-	}
-	return false, nil
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.abandoned, r.reading = true, nil
+	return g, nil
 }
 
 // handOut returns false if no reader became free in time.
-func (c *Cache) handOut(p part) bool {
+func (rs *readers) handOut(p part) bool {
 	p.reading.mu.Lock()
 	p.reading.left++
 	p.reading.mu.Unlock()
 	select {
-	case c.readers.parts <- p:
+	case rs.parts <- p:
 		return true
 	default:
 	}
-	if c.readers.started.Add(1) <= maxReaders {
-		crash.Go(func() { c.serveParts(p) })
+	if rs.started.Add(1) <= maxReaders {
+		crash.Go(func() { rs.serveParts(p) })
 		return true
 	}
-	c.readers.started.Add(-1)
+	rs.started.Add(-1)
 	select {
-	case c.readers.parts <- p:
+	case rs.parts <- p:
 		return true
 	case <-p.reading.timer.C:
 		p.reading.finish(nil)
@@ -125,26 +121,12 @@ func (c *Cache) handOut(p part) bool {
 
 func (g *reading) finish(failure error) {
 	g.mu.Lock()
+	defer g.mu.Unlock()
 	if failure != nil {
 		g.failure = failure
 	}
-	g.left--
-	last, whenDone := g.left == 0, g.whenDone
-	g.mu.Unlock()
-	if last && whenDone != nil {
-		whenDone()
-	} else if last {
+	if g.left--; g.left == 0 {
 		g.done <- struct{}{}
-	}
-}
-
-func (g *reading) leave(whenDone func()) {
-	g.mu.Lock()
-	g.whenDone = whenDone
-	done := g.left == 0
-	g.mu.Unlock()
-	if done {
-		whenDone()
 	}
 }
 
@@ -152,17 +134,17 @@ func (g *reading) leave(whenDone func()) {
 func (g *reading) unlessLeft(f func()) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.whenDone == nil {
+	if !g.abandoned {
 		f()
 	}
 }
 
-func (c *Cache) serveParts(first part) {
+func (rs *readers) serveParts(first part) {
 	buffer, own, vector := alignedBytes(readerBytes), []Page(nil), make([][]byte, 1)
-	for p, open := first, true; open; p, open = <-c.readers.parts {
+	for p, open := first, true; open; p, open = <-rs.parts {
 		own = own[:0]
 		p.reading.unlessLeft(func() { own = append(own, p.pages...) })
-		failure := c.readRuns(own, buffer, vector)
+		failure := rs.readRuns(own, buffer, vector)
 		p.reading.unlessLeft(func() {
 			for i, page := range own {
 				if page.slot != 0 && page.found {
@@ -176,7 +158,7 @@ func (c *Cache) serveParts(first part) {
 }
 
 // readRuns points the pages into the buffer, and reads neighbouring slots together.
-func (c *Cache) readRuns(pages []Page, buffer []byte, vector [][]byte) (failure error) {
+func (rs *readers) readRuns(pages []Page, buffer []byte, vector [][]byte) (failure error) {
 	for rest := pages; len(rest) > 0; {
 		if rest[0].slot == 0 {
 			rest = rest[1:]
@@ -187,9 +169,9 @@ func (c *Cache) readRuns(pages []Page, buffer []byte, vector [][]byte) (failure 
 			length++
 		}
 		run := rest[:length]
-		vector[0], buffer, rest = buffer[:length*c.pageSize], buffer[length*c.pageSize:], rest[length:]
-		n, err := c.device.ReadAt(vector, c.offsetOf(run[0].slot))
-		if err == nil && n < length*c.pageSize {
+		vector[0], buffer, rest = buffer[:length*rs.pageSize], buffer[length*rs.pageSize:], rest[length:]
+		n, err := rs.device.ReadAt(vector, int64(run[0].slot)*int64(rs.pageSize))
+		if err == nil && n < length*rs.pageSize {
 			err = io.ErrUnexpectedEOF
 		}
 		if err != nil {
@@ -197,7 +179,7 @@ func (c *Cache) readRuns(pages []Page, buffer []byte, vector [][]byte) (failure 
 			continue
 		}
 		for i := range run {
-			run[i].Bytes = vector[0][i*c.pageSize:][:c.pageSize]
+			run[i].Bytes = vector[0][i*rs.pageSize:][:rs.pageSize]
 			if run[i].found = checksum(run[i].Bytes) == run[i].sum; !run[i].found {
 				failure = errChecksum
 			}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"log/slog"
 	"math"
 	"os"
 	"slices"
@@ -48,62 +49,70 @@ var (
 	errOtherShape = errors.New("its index was saved for another directory, size or boot")
 )
 
-func (c *Cache) shape() savedShape {
-	return savedShape{uint64(c.pageSize), uint64(len(c.entries)), xxhash.Sum64String(c.config.Owner)}
+// savedIndex moves a catalog to and from its file, while nothing else uses the cache.
+type savedIndex struct {
+	*catalog
+	dir     *directory
+	config  Config
+	newFile func() *File
 }
 
-// takeSavedIndex loads the index if it can, and fails unless it is then gone from
+func (s savedIndex) shape() savedShape {
+	return savedShape{uint64(s.pageSize), uint64(len(s.entries)), xxhash.Sum64String(s.config.Owner)}
+}
+
+// take loads the index if it can, and fails unless it is then gone from
 // the disk for good. After a crash it would describe pages that have changed.
-func (c *Cache) takeSavedIndex() error {
-	file, err := c.dir.open(indexName, unix.O_RDONLY)
+func (s savedIndex) take(log *slog.Logger) error {
+	file, err := s.dir.open(indexName, unix.O_RDONLY)
 	if err == nil {
-		if !c.dir.fresh {
-			err = c.decode(bufio.NewReader(file))
+		if !s.dir.fresh {
+			err = s.decode(bufio.NewReader(file))
 		}
 		file.Close()
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		for _, f := range c.files.byNumber[1:] {
+		for _, f := range s.files.byNumber[1:] {
 			f.drop(0, math.MaxInt64)
 		}
-		c.files = newFileTable()
+		s.files = newFileTable()
 		if !errors.Is(err, errOtherShape) {
-			c.log.Warn("the disk cache starts empty", "dir", c.config.Dir, "reason", err)
+			log.Warn("the disk cache starts empty", "dir", s.config.Dir, "reason", err)
 		}
 	}
-	if err := c.dir.remove(indexName); err != nil {
+	if err := s.dir.remove(indexName); err != nil {
 		return err
 	}
-	if err := c.dir.handle.Sync(); err != nil {
+	if err := s.dir.handle.Sync(); err != nil {
 		return err
 	}
-	return c.dir.pages.allocate(c.offsetOf(uint32(len(c.entries))))
+	return s.dir.pages.allocate(s.offsetOf(uint32(len(s.entries))))
 }
 
-func (c *Cache) decode(file io.Reader) error {
+func (s savedIndex) decode(file io.Reader) error {
 	digest := xxhash.New()
 	in := io.TeeReader(file, digest)
 	header, shape := make([]byte, len(indexHeader)), savedShape{}
 	if _, err := io.ReadFull(in, header); err != nil || string(header) != indexHeader || binary.Read(in, binary.LittleEndian, &shape) != nil {
 		return errDamaged
 	}
-	if shape != c.shape() {
+	if shape != s.shape() {
 		return errOtherShape
 	}
 	var sum uint64
-	if err := errors.Join(c.decodeFiles(in), c.decodeSlots(in), binary.Read(file, binary.LittleEndian, &sum)); err != nil || sum != digest.Sum64() {
+	if err := errors.Join(s.decodeFiles(in), s.decodeSlots(in), binary.Read(file, binary.LittleEndian, &sum)); err != nil || sum != digest.Sum64() {
 		return errDamaged
 	}
-	for _, f := range c.files.byNumber[1:] {
-		f.kept, c.files.kept[f.version.File] = true, f
+	for _, f := range s.files.byNumber[1:] {
+		f.kept, s.files.kept[f.version.File] = true, f
 		f.saveOwner()
 	}
 	return nil
 }
 
-func (c *Cache) decodeFiles(in io.Reader) error {
+func (s savedIndex) decodeFiles(in io.Reader) error {
 	var count uint32
-	if binary.Read(in, binary.LittleEndian, &count) != nil || int64(count) >= min(int64(len(c.entries)), maxFiles) {
+	if binary.Read(in, binary.LittleEndian, &count) != nil || int64(count) >= min(int64(len(s.entries)), maxFiles) {
 		return errDamaged
 	}
 	for range count {
@@ -115,17 +124,17 @@ func (c *Cache) decodeFiles(in io.Reader) error {
 		if _, err := io.ReadFull(in, path); err != nil {
 			return err
 		}
-		f := c.newFile()
+		f := s.newFile()
 		f.version, f.path = saved.Version, string(path)
-		c.files.number(f)
+		s.files.number(f)
 	}
 	return nil
 }
 
-func (c *Cache) decodeSlots(in io.Reader) error {
+func (s savedIndex) decodeSlots(in io.Reader) error {
 	buffer := make([]byte, savedChunk*savedSlotBytes)
-	for slot := 0; slot < len(c.entries); {
-		chunk := buffer[:min(savedChunk, len(c.entries)-slot)*savedSlotBytes]
+	for slot := 0; slot < len(s.entries); {
+		chunk := buffer[:min(savedChunk, len(s.entries)-slot)*savedSlotBytes]
 		if _, err := io.ReadFull(in, chunk); err != nil {
 			return err
 		}
@@ -135,64 +144,63 @@ func (c *Cache) decodeSlots(in io.Reader) error {
 			if e.tag == 0 {
 				continue
 			}
-			if file := e.tag.file(); slot == 0 || file == 0 || int(file) >= len(c.files.byNumber) || e.page == maxPage || e.tag.is(staged) {
+			if file := e.tag.file(); slot == 0 || file == 0 || int(file) >= len(s.files.byNumber) || e.page == maxPage || e.tag.is(staged) {
 				return errDamaged
 			}
-			c.occupy(uint32(slot), e)
+			s.occupy(uint32(slot), e)
 		}
 	}
 	return nil
 }
 
-// saveIndex needs no lock, as nothing else uses the cache by then. A torn index
-// fails its checksum, so it is written in place.
-func (c *Cache) saveIndex() error {
-	if err := c.makeRoomForIndex(); err != nil {
+// save writes the index in place, since a torn one fails its checksum.
+func (s savedIndex) save() error {
+	if err := s.makeRoom(); err != nil {
 		return err
 	}
-	files := c.provableFiles()
+	files := s.provableFiles()
 	if len(files) == 0 {
 		return nil
 	}
-	if err := c.dir.pages.file.Sync(); err != nil {
+	if err := s.dir.pages.file.Sync(); err != nil {
 		return err
 	}
-	file, err := c.dir.create(indexName)
+	file, err := s.dir.create(indexName)
 	if err != nil {
 		return err
 	}
-	if err = errors.Join(c.encode(file, files), file.Sync()); err == nil {
+	if err = errors.Join(s.encode(file, files), file.Sync()); err == nil {
 		_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED) // advice only
 	} else {
-		_ = c.dir.remove(indexName)
+		_ = s.dir.remove(indexName)
 	}
 	return errors.Join(err, file.Close())
 }
 
-// makeRoomForIndex keeps both files within Config.Size. That counts the slots' part of
+// makeRoom keeps both files within Config.Size. That counts the slots' part of
 // the index, so the last pages make way for the files and their paths.
-func (c *Cache) makeRoomForIndex() error {
+func (s savedIndex) makeRoom() error {
 	const countAndChecksum = 4 + 8
-	indexSize := len(indexHeader) + binary.Size(savedShape{}) + len(c.entries)*savedSlotBytes + countAndChecksum
-	for _, f := range c.files.kept {
+	indexSize := len(indexHeader) + binary.Size(savedShape{}) + len(s.entries)*savedSlotBytes + countAndChecksum
+	for _, f := range s.files.kept {
 		indexSize += binary.Size(savedFile{}) + len(f.path)
 	}
-	slots := int(max(1, (c.config.Size-int64(indexSize))/int64(c.pageSize)))
-	if slots >= len(c.entries) {
+	slots := int(max(1, (s.config.Size-int64(indexSize))/int64(s.pageSize)))
+	if slots >= len(s.entries) {
 		return nil
 	}
-	for slot := slots; slot < len(c.entries); slot++ {
-		if c.entries[slot].tag != 0 {
-			c.vacate(uint32(slot))
+	for slot := slots; slot < len(s.entries); slot++ {
+		if s.entries[slot].tag != 0 {
+			s.vacate(uint32(slot))
 		}
 	}
-	return c.dir.pages.file.Truncate(c.offsetOf(uint32(slots)))
+	return s.dir.pages.file.Truncate(s.offsetOf(uint32(slots)))
 }
 
 // provableFiles lists the kept files whose next change will move their ctime.
-func (c *Cache) provableFiles() (files []*File) {
+func (s savedIndex) provableFiles() (files []*File) {
 	var wait time.Duration
-	for _, f := range c.files.byNumber {
+	for _, f := range s.files.byNumber {
 		if f == nil || !f.kept {
 			continue
 		}
@@ -205,15 +213,15 @@ func (c *Cache) provableFiles() (files []*File) {
 	return files
 }
 
-func (c *Cache) encode(file *os.File, files []*File) error {
+func (s savedIndex) encode(file *os.File, files []*File) error {
 	digest := xxhash.New()
 	out := bufio.NewWriter(io.MultiWriter(file, digest)) // keeps its first error for Flush
 	order := binary.LittleEndian
 	var head bytes.Buffer
 	head.WriteString(indexHeader)
-	_ = binary.Write(&head, order, c.shape())
+	_ = binary.Write(&head, order, s.shape())
 	_ = binary.Write(&head, order, uint32(len(files)))
-	numbers := make([]tag, len(c.files.byNumber))
+	numbers := make([]tag, len(s.files.byNumber))
 	for i, f := range files {
 		numbers[f.number] = tag(i + 1)
 		path := f.path[:min(len(f.path), math.MaxUint16)]
@@ -222,7 +230,7 @@ func (c *Cache) encode(file *os.File, files []*File) error {
 	}
 	_, _ = head.WriteTo(out)
 	buffer := make([]byte, 0, savedChunk*savedSlotBytes)
-	for entries := range slices.Chunk(c.entries, savedChunk) {
+	for entries := range slices.Chunk(s.entries, savedChunk) {
 		chunk := buffer
 		for _, e := range entries {
 			if number := numbers[e.tag.file()]; number == 0 {

@@ -50,8 +50,18 @@ func (s *space) lowestRank() rank {
 	return r
 }
 
+// catalog says which page of which file each slot holds.
+type catalog struct {
+	index
+	space    space
+	files    fileTable
+	pageSize int
+}
+
+func (c *catalog) offsetOf(slot uint32) int64 { return int64(slot) * int64(c.pageSize) }
+
 // nextFree returns a free slot, of which there must be one.
-func (c *Cache) nextFree() uint32 {
+func (c *catalog) nextFree() uint32 {
 	s := &c.space
 	for {
 		for ; s.next < s.end; s.next++ {
@@ -77,7 +87,7 @@ func (s *space) takeSegment() uint32 {
 }
 
 // occupy enters a page into a free slot.
-func (c *Cache) occupy(slot uint32, e entry) {
+func (c *catalog) occupy(slot uint32, e entry) {
 	c.link(slot, e)
 	g := &c.space.segments[slot/c.space.segmentSlots]
 	g.free--
@@ -90,7 +100,7 @@ func (c *Cache) occupy(slot uint32, e entry) {
 }
 
 // vacate forgets the page in a slot.
-func (c *Cache) vacate(slot uint32) {
+func (c *catalog) vacate(slot uint32) {
 	s, t := &c.space, c.entries[slot].tag
 	c.unlink(slot)
 	g := &s.segments[slot/s.segmentSlots]
@@ -108,7 +118,7 @@ func (c *Cache) vacate(slot uint32) {
 	}
 }
 
-func (c *Cache) setRank(slot uint32, to rank) {
+func (c *catalog) setRank(slot uint32, to rank) {
 	s, e := &c.space, &c.entries[slot]
 	if from := e.tag.rank(); from != to {
 		g := &s.segments[slot/s.segmentSlots]

@@ -43,7 +43,7 @@ func ownersIn(region []byte) []owner {
 	return unsafe.Slice((*owner)(unsafe.Pointer(&region[len(region)-ownersBytes])), maxOwners)
 }
 
-func (c *Cache) shapeAsOwner() owner {
+func (c *catalog) shapeAsOwner() owner {
 	return owner{id: uint64(len(c.entries)), kept: uint64(c.pageSize)}.sealed(0)
 }
 

@@ -145,7 +145,7 @@ func (c *Cache) finishWriting(last func()) {
 	case <-finished:
 	case <-time.After(patience):
 		c.health.warnSlow.Do(func() {
-			c.log.Warn("the disk cache is too slow to be saved, and will start empty", "dir", c.config.Dir)
+			c.health.log.Warn("the disk cache is too slow to be saved, and will start empty", "dir", c.config.Dir)
 		})
 	}
 }
