@@ -49,7 +49,7 @@ type clientFile struct {
 func (f clientFile) Cached() *cache.File { return f.cached }
 
 func (f clientFile) Served(stream uint32, off, n int64, write bool) {
-	f.files.record(f.file, stream, uint64(off), int(n), write)
+	f.files.recorder.record(f.file, stream, uint64(off), int(n), write)
 }
 
 func (f clientFile) RaiseModify() bool {

@@ -9,15 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/dbcachefs/dbcachefs/cache"
-	"github.com/dbcachefs/dbcachefs/fusefs/internal/activity"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/backing"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/hints"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/kernelcache"
 	"github.com/dbcachefs/dbcachefs/fusefs/internal/latency"
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
 	"github.com/dbcachefs/dbcachefs/internal/report"
-	"github.com/dbcachefs/dbcachefs/internal/workload/sample"
-	"github.com/dbcachefs/dbcachefs/internal/workload/trace"
 )
 
 // closeRetry is the pause between attempts to close a file that cannot be flushed.
@@ -31,15 +28,13 @@ type fileCache struct {
 	tree       *tree
 	pool       *cache.Pool
 	hints      *hints.Manager
-	readers    activity.Readers
-	sampler    *sample.Sampler
-	trace      *trace.Writer // nil unless asked for
+	recorder   recorder
+	kept       keptFiles
 	background *background
 	superblock string // of the root
 	records    *records
 
 	volumeLatency latency.Operations
-	recentOpens   recentOpens
 	sweepAt       atomic.Int64 // the number of files at which to look for empty ones
 
 	warnBuffered, warnPassthrough sync.Once
@@ -59,7 +54,7 @@ func (c *fileCache) close(unflushed bool) error {
 		c.pool.PruneDisk(func(string, cache.Version) bool { return false })
 	}
 	c.pool.Close()
-	return c.closeTrace()
+	return c.recorder.close()
 }
 
 // suspend leaves the pool's memory to a successor, and the disk cache's index too. It
@@ -70,7 +65,7 @@ func (c *fileCache) suspend(trusted bool) error {
 	keepsDisk := trusted && c.pool.Stats().DiskCache.State != report.DiskOff
 	for _, f := range c.nodes.allFiles() {
 		if f.isOpen() {
-			c.keep(f)
+			c.kept.add(f)
 		}
 		// A later write-back would not reach the disk, and might not move the file's times.
 		if keepsDisk && f.cached.Flush() == nil {
@@ -78,14 +73,7 @@ func (c *fileCache) suspend(trusted bool) error {
 		}
 	}
 	c.pool.Detach()
-	return c.closeTrace()
-}
-
-func (c *fileCache) closeTrace() error {
-	if c.trace == nil {
-		return nil
-	}
-	return c.trace.Close()
+	return c.recorder.close()
 }
 
 func (c *fileCache) size() int64 { return c.pool.Stats().CacheSize }
@@ -187,7 +175,7 @@ func (c *fileCache) openStore(f *file, fd int, write bool) error {
 	wasOpen := f.isOpen()
 	err := f.store.Open(fd, write)
 	if err == nil && !wasOpen && c.records.keeper != nil {
-		c.keepSoon(f)
+		c.kept.addSoon(f)
 	}
 	return err
 }
@@ -302,7 +290,7 @@ func (c *fileCache) closeStore(f *file) error {
 		_ = f.sync() // fails too, which makes the pages dirty again
 		return err
 	}
-	c.unkeep(f)
+	c.kept.remove(f)
 	return nil
 }
 
@@ -321,13 +309,13 @@ func (c *fileCache) retryClose(f *file) {
 }
 
 func (c *fileCache) drop(f *file, deleted bool) {
-	c.sampler.Retire(f.id, f.sampledName(deleted))
+	c.recorder.sampler.Retire(f.id, f.sampledName(deleted))
 	if !deleted {
 		f.suspendOnDisk()
 	}
 	f.stopTimer()
 	f.cached.Remove(deleted)
-	c.unkeep(f)
+	c.kept.remove(f)
 	f.store.Abandon()
 	c.nodes.detach(f)
 }
@@ -353,16 +341,5 @@ func (c *fileCache) sweep() {
 			c.drop(f, false)
 		}
 		f.node.mu.Unlock()
-	}
-}
-
-// record notes a read or write for advise and the trace.
-func (c *fileCache) record(f *file, pid uint32, off uint64, n int, write bool) {
-	if n == 0 {
-		return
-	}
-	c.sampler.Record(f.id, pid, int64(off), int64(n), write)
-	if c.trace != nil {
-		c.trace.Record(pid, write, f.String(), int64(off), int64(n))
 	}
 }

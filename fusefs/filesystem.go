@@ -143,25 +143,26 @@ func (fs *fileSystem) init(dir, mountpoint string, o Options) error {
 	volume := pagecache.VolumeOf(identity.Device, stats.PageSize)
 	files := &fileCache{
 		log: fs.log, conn: fs.conn, nodes: fs.nodes, tree: fs.tree, pool: pool, records: fs.records,
-		hints: new(hints.Manager), sampler: sample.NewSampler(stats.PageSize, stats.Frames, volume.ReadAhead), background: new(background),
-		superblock: superblockOf(fs.tree.root),
+		hints: new(hints.Manager), background: new(background), superblock: superblockOf(fs.tree.root),
 	}
+	files.recorder.sampler = sample.NewSampler(stats.PageSize, stats.Frames, volume.ReadAhead)
+	files.kept.records, files.kept.background = fs.records, files.background
 	fs.files = files
 	if err := files.hints.Start(pool, fs.log, o.ConfigFile, dir, mountpoint); err != nil {
 		return err
 	}
 	if o.TraceFile != "" {
-		if files.trace, err = fs.openTrace(o.TraceFile); err != nil {
+		if files.recorder.trace, err = fs.openTrace(o.TraceFile); err != nil {
 			return err
 		}
 	}
-	if fs.clients, err = clients.Start(clients.Config{Pool: pool, Users: o.Clients, KeepAll: files.trace != nil, Log: fs.log}); err != nil {
+	if fs.clients, err = clients.Start(clients.Config{Pool: pool, Users: o.Clients, KeepAll: files.recorder.trace != nil, Log: fs.log}); err != nil {
 		return err
 	}
 	fs.fileOps = &fileOps{conn: fs.conn, nodes: fs.nodes, tree: fs.tree, handles: fs.handles, files: files, clients: fs.clients}
 	fs.operator = &operator{
 		conn: fs.conn, nodes: fs.nodes, tree: fs.tree, files: files, clients: fs.clients, latency: &fs.latency,
-		sizer:   &sizer{log: fs.log, pool: pool, sampler: files.sampler, records: fs.records, mounted: mounted},
+		sizer:   &sizer{log: fs.log, pool: pool, sampler: files.recorder.sampler, records: fs.records, mounted: mounted},
 		started: time.Now(), volume: volume,
 	}
 	fs.operator.sizer.setBounds(o.MinCacheSize-o.MinCacheSize%int64(stats.PageSize), stats.CacheSize)

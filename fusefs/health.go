@@ -14,7 +14,7 @@ import (
 // health answers doctor. It names no file, and to a user no thread of another.
 func (o *operator) health(uid uint32) (h control.Health) {
 	others := control.Reader{Hidden: true}
-	for _, reader := range o.files.readers.Watch() {
+	for _, reader := range o.files.recorder.readers.Watch() {
 		if uid == 0 || reader.UID == uid {
 			h.Readers = append(h.Readers, reader)
 		} else {

@@ -17,7 +17,7 @@ func (o *fileOps) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.
 	f := o.files.opened(in.NodeId)
 	o.clients.DrainFor(in.Pid)
 	byKernel := in.ReadFlags&fuse.READ_LOCKOWNER == 0 // only the kernel's own reads have none
-	o.files.readers.Note(in.Pid, in.Uid, byKernel)
+	o.files.recorder.readers.Note(in.Pid, in.Uid, byKernel)
 	if byKernel {
 		if in.Flags&unix.O_ACCMODE == unix.O_RDWR {
 			f.store.NoteWriter(caller(&in.InHeader))
@@ -31,7 +31,7 @@ func (o *fileOps) ReadPinned(r *cache.Request, in *fuse.ReadIn) ([][]byte, fuse.
 	for _, chunk := range chunks {
 		n += len(chunk)
 	}
-	o.files.record(f, in.Pid, in.Offset, n, false)
+	o.files.recorder.record(f, in.Pid, in.Offset, n, false)
 	return chunks, status(err)
 }
 
@@ -75,7 +75,7 @@ func (o *fileOps) WriteAll(r *cache.Request, in *fuse.WriteIn, data []byte) fuse
 	if err != nil {
 		return status(err)
 	}
-	o.files.record(f, in.Pid, in.Offset, len(data), true)
+	o.files.recorder.record(f, in.Pid, in.Offset, len(data), true)
 	// O_SYNC includes the bit of O_DSYNC.
 	if direct && in.Flags&unix.O_DSYNC != 0 {
 		err = f.cached.SyncRange(off, n, in.Flags&unix.O_SYNC != unix.O_SYNC)
@@ -106,7 +106,7 @@ func (o *fileOps) writeMapped(r *cache.Request, f *file, data []byte, off int64)
 	if err := f.cached.WriteMapped(r, data, off); err != nil {
 		return err
 	}
-	o.files.record(f, r.Stream, uint64(off), len(data), true)
+	o.files.recorder.record(f, r.Stream, uint64(off), len(data), true)
 	return nil
 }
 

@@ -12,52 +12,54 @@ import (
 // keepDelay is how long a file that nobody writes can be open without the keeper holding it.
 const keepDelay = 20 * time.Millisecond
 
-// recentOpens are the files that were opened within keepDelay.
-type recentOpens struct {
-	mu    sync.Mutex
-	files []*file
+// keptFiles has the keeper hold the open files.
+type keptFiles struct {
+	records    *records
+	background *background
+
+	mu     sync.Mutex
+	recent []*file // opened within keepDelay
 }
 
-// keepSoon follows the opening of a store.
-func (c *fileCache) keepSoon(f *file) {
-	r := &c.recentOpens
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.files = append(r.files, f); len(r.files) > 1 {
+// addSoon follows the opening of a store.
+func (k *keptFiles) addSoon(f *file) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.recent = append(k.recent, f); len(k.recent) > 1 {
 		return
 	}
-	c.background.after(keepDelay, func() {
-		r.mu.Lock()
-		files := r.files
-		r.files = nil
-		r.mu.Unlock()
+	k.background.after(keepDelay, func() {
+		k.mu.Lock()
+		files := k.recent
+		k.recent = nil
+		k.mu.Unlock()
 		for _, f := range files {
 			if !f.node.mu.TryLock() { // it may be waiting for the volume
-				c.keepSoon(f)
+				k.addSoon(f)
 				continue
 			}
 			if f.isOpen() {
-				c.keep(f)
+				k.add(f)
 			}
 			f.node.mu.Unlock()
 		}
 	})
 }
 
-// keep has the keeper hold a file whose store stays open meanwhile.
-func (c *fileCache) keep(f *file) {
+// add has the keeper hold a file whose store stays open meanwhile.
+func (k *keptFiles) add(f *file) {
 	if !f.withKeeper.Load() && !f.withKeeper.Swap(true) {
-		c.records.keep(openPrefix, f.node.id, f.store.Descriptor())
+		k.records.keep(openPrefix, f.node.id, f.store.Descriptor())
 	}
 }
 
-// unkeep follows the closing of a store, and needs node.mu.
-func (c *fileCache) unkeep(f *file) {
+// remove follows the closing of a store, and needs node.mu.
+func (k *keptFiles) remove(f *file) {
 	switch {
 	case !f.withKeeper.Swap(false):
 	case f.passthrough.Load() != 0: // or the file would seem to be in use
-		c.records.keeper.DropNow(keeperName(openPrefix, f.node.id))
+		k.records.keeper.DropNow(keeperName(openPrefix, f.node.id))
 	default:
-		c.records.keeper.Drop(keeperName(openPrefix, f.node.id))
+		k.records.keeper.Drop(keeperName(openPrefix, f.node.id))
 	}
 }

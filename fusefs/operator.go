@@ -54,7 +54,7 @@ func (o *operator) mountStats() report.Mount {
 	stats.PID, stats.Requests = os.Getpid(), o.conn.Requests()
 	stats.MinCacheSize, stats.MaxCacheSize = o.sizer.bounds()
 	stats.Latency = report.Latency{Caller: o.latency.Report(), Volume: o.files.volumeLatency.Report()}
-	stats.Demand, stats.Uptime, stats.Volume = o.files.sampler.Demand(), time.Since(o.started).Seconds(), o.volume
+	stats.Demand, stats.Uptime, stats.Volume = o.files.recorder.sampler.Demand(), time.Since(o.started).Seconds(), o.volume
 	if link := keeper.Current(); link != nil {
 		stats.Takeovers = link.Takeovers
 	}
@@ -176,7 +176,7 @@ func (o *operator) encodeSample(visible visibility) ([]byte, error) {
 	for _, f := range o.nodes.allFiles() {
 		files[f.id] = f
 	}
-	recent := o.files.sampler.Sample(func(id uint64) string {
+	recent := o.files.recorder.sampler.Sample(func(id uint64) string {
 		if f := files[id]; f != nil {
 			return f.sampledName(!o.nodes.references(f.node).named)
 		}

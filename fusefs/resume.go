@@ -277,7 +277,7 @@ func (r *resumption) openFile(n *node, mayBeDirty bool) (err error) {
 		}
 		return nil
 	}
-	r.files.keep(f)
+	r.files.kept.add(f)
 	var threads []uint32
 	for _, h := range handles {
 		if threads = append(threads, h.opener.Thread); h.writes() {

@@ -27,7 +27,7 @@ type settling struct {
 
 // touch records a write that the pool is about to take.
 func (c *fileCache) touch(f *file) {
-	c.keep(f)
+	c.kept.add(f)
 	f.store.Touch()
 	if f.lastWrite.Store(int64(latency.Now())); f.timer.Load() == nil {
 		c.settleAfter(f, settleDelay)
