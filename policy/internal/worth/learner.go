@@ -202,13 +202,11 @@ func (l *Learner) end(last Trail, was presence, r *Use) {
 	} else {
 		l.count(last.Class, cohort, headcount{absent: -1})
 	}
-	for ; c != nil; c = c.parent {
-		c.ends[bin]++
-		if gains && r.Pattern.InRun() && !r.Write {
-			c.runReads[bin]++
-		} else if gains {
-			c.reads[bin]++
-		}
+	c.ends[bin]++
+	if gains && r.Pattern.InRun() && !r.Write {
+		c.runReads[bin]++
+	} else if gains {
+		c.reads[bin]++
 	}
 }
 
