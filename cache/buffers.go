@@ -333,6 +333,12 @@ func (b *buffers) resident(n *inode, span hint.Span) iter.Seq2[int32, *pagetable
 	}
 }
 
+// setCapacity tells replacement how many pages the pool holds. It may drop the mutex.
+func (b *buffers) setCapacity() {
+	steps := 0
+	b.replace.SetCapacity(b.tier.capacity(), func() { b.mu.step(&steps) })
+}
+
 // forgetOnDisk makes the disk cache forget every page that touches the span, and drops
 // the mutex meanwhile. It must follow each change to the store that is no write-back.
 func (b *buffers) forgetOnDisk(n *inode, span hint.Span) {

@@ -61,7 +61,7 @@ func (k *compressor) compressBatch() {
 		k.sizedAt, ct.sinceSizing = time.Now(), 0
 		k.chooseShare()
 	}
-	k.replace.SetCapacity(ct.capacity())
+	k.setCapacity()
 }
 
 func (k *compressor) chooseShare() {

@@ -3,6 +3,7 @@ package cache
 import (
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dbcachefs/dbcachefs/internal/process/crash"
@@ -14,6 +15,8 @@ const stepPages = 256
 // mutex is the pool's one lock, with the background work that runs under it.
 type mutex struct {
 	sync.Mutex
+	waiting    atomic.Int32      // for the mutex
+	served     sync.Cond         // one of those has got it
 	observe    func(locked bool) // for tests; it runs with the mutex held
 	inline     bool              // a simulation has no other goroutine
 	stop       chan struct{}
@@ -21,7 +24,13 @@ type mutex struct {
 }
 
 func (m *mutex) Lock() {
-	if m.Mutex.Lock(); m.observe != nil {
+	if !m.TryLock() {
+		m.waiting.Add(1)
+		m.Mutex.Lock()
+		m.waiting.Add(-1)
+		m.served.Broadcast()
+	}
+	if m.observe != nil {
 		m.observe(true)
 	}
 }
@@ -40,8 +49,15 @@ func (m *mutex) without(call func()) {
 	call()
 }
 
-// yield drops the mutex for a moment.
-func (m *mutex) yield() { m.without(runtime.Gosched) }
+// yield drops the mutex for a moment, or until one who waits for it has had it. Waking a
+// waiter is not enough: its thread may not run before the job has the mutex again.
+func (m *mutex) yield() {
+	if m.waiting.Load() > 0 {
+		m.served.Wait()
+	} else {
+		m.without(runtime.Gosched)
+	}
+}
 
 // step counts one page of a long job, and yields after each stepPages.
 func (m *mutex) step(pages *int) {

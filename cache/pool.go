@@ -95,7 +95,7 @@ func assemble(c Config, size int, memory *pagetable.Memory, records *recovery.Re
 		return nil, err
 	}
 	b.geometry, b.log = geometry{c.PageSize, uint(bits.TrailingZeros(uint(c.PageSize)))}, c.Log
-	b.mu.stop, b.device.Scarce = make(chan struct{}), c.Trial.ScarceReads
+	b.mu.served.L, b.mu.stop, b.device.Scarce = &b.mu, make(chan struct{}), c.Trial.ScarceReads
 	b.table = pagetable.NewTable(size, memory)
 	b.canEvict = func(slot int32) bool { return b.table.At(slot).Fixes == 0 }
 	b.frames = frames{
@@ -192,7 +192,7 @@ func (p *Pool) Resize(size int64) error {
 	}
 	fr.goal = goal
 	p.compressor.chooseShare()
-	p.replace.SetCapacity(p.tier.capacity())
+	p.setCapacity()
 	// The size falls a step at a time, or the next miss would have to evict all the excess.
 	for steps := 0; fr.size != fr.goal; p.mu.yield() {
 		fr.size = max(fr.goal, fr.size-max(0, fr.free())-stepPages)

@@ -3,6 +3,7 @@ package cache
 import (
 	"context"
 	"math"
+	"runtime"
 	"testing"
 
 	"github.com/dbcachefs/dbcachefs/internal/hint"
@@ -21,6 +22,27 @@ func (zeroStore) ReadAt(bufs [][]byte, _ int64) (n int, _ error) {
 }
 
 // Each job touches many times the bound, which must hold however large the pool is.
+func TestAJobThatYieldsLetsAWaiterIn(t *testing.T) {
+	var m mutex
+	m.served.L = &m
+	for range 1000 {
+		m.Lock()
+		served := false
+		go func() {
+			m.Lock()
+			defer m.Unlock()
+			served = true
+		}()
+		for m.waiting.Load() == 0 {
+			runtime.Gosched()
+		}
+		if m.yield(); !served {
+			t.Fatal("the job has the mutex again, and the waiter has not had it")
+		}
+		m.Unlock()
+	}
+}
+
 func TestNoJobHandlesManyPagesUnderOneHoldOfTheMutex(t *testing.T) {
 	const pages, dirty, bound = 32 * stepPages, 3 * stepPages, 2 * stepPages
 	var visited int64

@@ -96,6 +96,29 @@ func TestFailingDiskIsTriedAgainAfterItsRest(t *testing.T) {
 	}
 }
 
+func TestALargeFileIsForgottenInSteps(t *testing.T) {
+	c, err := NewSimulated(Config{Size: 64 << 20}, testPage)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer c.Close()
+	const pages = 8 * stepSlots
+	for _, stride := range []int64{1, 1000} { // it is looked up page by page, or found among all slots
+		f := c.NewFile()
+		for page := range int64(pages) {
+			f.put(Page{Number: page * stride}, normal)
+		}
+		before, most := f.pages, 0
+		pause := func() { most, before = max(most, before-f.pages), f.pages }
+		for slot := range f.slots(0, pages*stride, pause) {
+			c.vacate(slot)
+		}
+		if pause(); f.pages != 0 || most > stepSlots {
+			t.Errorf("stride %d: %d pages are left, and %d went in one step", stride, f.pages, most)
+		}
+	}
+}
+
 type countingDevice struct {
 	Device
 	writes, bytes int

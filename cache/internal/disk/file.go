@@ -3,6 +3,7 @@ package disk
 import (
 	"iter"
 	"math"
+	"runtime"
 	"sync/atomic"
 )
 
@@ -131,7 +132,7 @@ func (f *File) Remove() {
 	f.cache.mu.Lock()
 	defer f.cache.mu.Unlock()
 	f.setMissedPages(0)
-	f.drop(0, math.MaxInt64)
+	f.dropInSteps(0, math.MaxInt64)
 }
 
 // Prune frees the room of the kept files that are not current, which no Claim
@@ -145,7 +146,7 @@ func (c *Cache) Prune(current func(path string, version Version) bool) {
 		stays := path == "" || current(path, version) // an inherited file has no path
 		c.mu.Lock()
 		if !stays && f.kept && f.version == version {
-			f.drop(0, math.MaxInt64)
+			f.dropInSteps(0, math.MaxInt64)
 		}
 	}
 }
@@ -160,7 +161,7 @@ func (f *File) Invalidate(first, end int64) {
 	f.cache.mu.Lock()
 	defer f.cache.mu.Unlock()
 	f.outdateFetches(first, end)
-	f.drop(first, end)
+	f.dropInSteps(first, end)
 }
 
 // Rewrite reports that the volume now has these bytes. They replace any copy on
@@ -186,7 +187,7 @@ func (f *File) Reprioritize(first, end int64, priority func(page int64) uint8) {
 	c := f.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for slot := range f.slots(first, end) {
+	for slot := range f.slots(first, end, c.pause) {
 		e := c.entries[slot]
 		if r := rankOf(priority(int64(e.page))); e.tag.rank() != filler || r == high {
 			c.setRank(slot, r)
@@ -194,30 +195,51 @@ func (f *File) Reprioritize(first, end int64, priority func(page int64) uint8) {
 	}
 }
 
+// drop keeps the mutex.
 func (f *File) drop(first, end int64) {
-	for slot := range f.slots(first, end) {
+	for slot := range f.slots(first, end, func() {}) {
 		f.cache.vacate(slot)
 	}
 }
 
+// dropInSteps lets other files use the cache meanwhile.
+func (f *File) dropInSteps(first, end int64) {
+	for slot := range f.slots(first, end, f.cache.pause) {
+		f.cache.vacate(slot)
+	}
+}
+
+// stepSlots are looked at between two pauses, which takes about a tenth of a millisecond.
+const stepSlots = 1024
+
+// pause drops the mutex for a moment.
+func (c *Cache) pause() {
+	c.mu.Unlock()
+	runtime.Gosched()
+	c.mu.Lock()
+}
+
 // slots yields the slots of the pages [first, end). The loop's body may vacate
 // the slot that it is given.
-func (f *File) slots(first, end int64) iter.Seq[uint32] {
+func (f *File) slots(first, end int64, pause func()) iter.Seq[uint32] {
 	c := f.cache
 	end = min(end, f.end)
 	return func(yield func(uint32) bool) {
-		if end-first < int64(c.space.capacity) {
-			for page := first; page < end && f.pages > 0; page++ {
-				if slot := c.find(f.number, page); slot != 0 && !yield(slot) {
-					return
-				}
-			}
-			return
+		byPage := end-first < int64(c.space.capacity)
+		steps := int64(len(c.entries))
+		if byPage {
+			steps = end - first
 		}
-		for slot := 1; slot < len(c.entries) && f.pages > 0; slot++ {
-			e := &c.entries[slot]
-			if e.tag.file() == f.number && first <= int64(e.page) && int64(e.page) < end && !yield(uint32(slot)) {
+		for step := int64(0); step < steps && f.pages > 0; step++ {
+			slot := uint32(step)
+			if byPage {
+				slot = c.find(f.number, first+step)
+			}
+			if e := &c.entries[slot]; slot != 0 && e.tag.file() == f.number && first <= int64(e.page) && int64(e.page) < end && !yield(slot) {
 				return
+			}
+			if step%stepSlots == stepSlots-1 {
+				pause()
 			}
 		}
 	}

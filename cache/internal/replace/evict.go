@@ -30,7 +30,7 @@ func (m *Manager) Evict(needy *File, can func(slot int32) bool) (slot int32, ok 
 			donor.triedIn = m.evictions
 			continue
 		}
-		m.count(donor, m.table.Key(slot), -1)
+		m.count(donor, slot, -1)
 		m.places.At(slot).where, m.lastDonor = nowhere, donor
 	}
 	// 5. Last comes a page that a run is about to read: one that a small request has half

@@ -2,7 +2,6 @@ package replace
 
 import (
 	"github.com/dbcachefs/dbcachefs/fcm"
-	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/policy"
 )
 
@@ -32,17 +31,13 @@ const (
 type fallback struct {
 	pool     *census
 	baseline *fcm.Baseline
-	never    bool // it only keeps count
+	sampled  int32 // the slots that have been looked at since the last restart
+	never    bool  // it only keeps count
 	// deficit is the misses beyond LRU's and its allowance, or if negative the lead.
 	deficit   float64
 	behindLRU bool
 	missRatio float64 // LRU's, which fades as the stacks do
 	thrashing float64 // LRU's latest misses, less many for each of its hits
-}
-
-// judges reports whether a page in a partition takes part in the comparison.
-func (f *fallback) judges(part *partition, key uint64) bool {
-	return f.baseline.Follows(key) && part.estimator != nil && part.priority == hint.Normal
 }
 
 // compare notes a reference to a judged page.

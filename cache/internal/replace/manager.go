@@ -15,10 +15,12 @@ package replace
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 
 	"github.com/dbcachefs/dbcachefs/fcm"
+	"github.com/dbcachefs/dbcachefs/internal/hint"
 	"github.com/dbcachefs/dbcachefs/policy"
 	"github.com/dbcachefs/dbcachefs/prefetch"
 )
@@ -84,7 +86,7 @@ func New(c Config) (*Manager, error) {
 	m.monitors.init(&m.census)
 	m.allocator.init(&m.census, &m.monitors, &m.accounts)
 	m.unfinished.init(&m.places)
-	m.restartFallback()
+	m.restartFallback(func() {})
 	return m, nil
 }
 
@@ -93,26 +95,36 @@ func (m *Manager) Close() { m.history.close() }
 
 // SetCapacity says how many pages the pool holds now. Compression moves that
 // between one and four times the frames; only a change beyond that, which must be
-// a resize, rebuilds the tables that are sized by the frames.
-func (m *Manager) SetCapacity(pages int) {
+// a resize, rebuilds the tables that are sized by the frames. It then calls pause
+// after each page, during which the Manager may be used.
+func (m *Manager) SetCapacity(pages int, pause func()) {
 	m.capacity = max(1, pages)
 	if 4*m.capacity < 3*m.frames || m.capacity > 5*m.frames {
 		m.frames = m.capacity
 		m.table.Resize(m.capacity)
 		m.planner.buffer.Resize(m.capacity, m.config.PageSize)
-		m.restartFallback()
+		m.restartFallback(pause)
 	}
 }
 
 // restartFallback samples the pool anew, for its present size.
-func (m *Manager) restartFallback() {
-	m.fallback = fallback{pool: &m.census, baseline: fcm.NewBaseline(m.frames), never: m.accounts.rule == byRatio}
-	for slot := range m.places.Len() {
-		if p := m.places.At(slot); p.where == inPartition && m.fallback.judges(m.accounts.partitionOf(p), m.table.Key(slot)) {
-			m.fallback.baseline.Count(1)
-			m.fallback.baseline.Reference(m.table.Key(slot))
+func (m *Manager) restartFallback(pause func()) {
+	f := &m.fallback
+	*f = fallback{pool: &m.census, baseline: fcm.NewBaseline(m.frames), never: m.accounts.rule == byRatio}
+	for ; f.sampled < m.places.Len(); pause() {
+		slot := f.sampled
+		f.sampled++
+		if p := m.places.At(slot); p.where == inPartition && m.judged(m.accounts.partitionOf(p), slot) {
+			f.baseline.Count(1)
+			f.baseline.Reference(m.table.Key(slot))
 		}
 	}
+	f.sampled = math.MaxInt32
+}
+
+// judged reports whether a page in a partition takes part in the comparison with LRU.
+func (m *Manager) judged(part *partition, slot int32) bool {
+	return slot < m.fallback.sampled && m.fallback.baseline.Follows(m.table.Key(slot)) && part.estimator != nil && part.priority == hint.Normal
 }
 
 // MissRatio estimates the misses for each page read that the default policy

@@ -138,6 +138,31 @@ func TestABusyFileWinsAMonitorAmongVeryMany(t *testing.T) {
 	}
 }
 
+func TestAResizeSamplesThePoolAnewWhileItIsUsed(t *testing.T) {
+	const frames = 4000
+	p, random := newPool(t, Config{Frames: frames}), rand.New(rand.NewPCG(1, 1))
+	f := p.AddFile(1)
+	read := func() { p.read(f, random.Int64N(4*frames), 4*frames) }
+	for range 4 * frames {
+		read()
+	}
+	pauses := 0
+	p.SetCapacity(frames/2, func() { pauses++; read() })
+	if pauses < frames {
+		t.Errorf("%d pauses for %d pages", pauses, frames)
+	}
+	for _, slot := range p.slots {
+		p.Remove(slot)
+	}
+	// A baseline that has counted each page in and out holds none, and then just one.
+	baseline := p.fallback.baseline
+	baseline.Reference(1)
+	whenEmpty := baseline.Reference(1)
+	if baseline.Count(1); whenEmpty || !baseline.Reference(1) {
+		t.Error("the sample has lost count of its pages")
+	}
+}
+
 func liveBytes() int64 {
 	var stats runtime.MemStats
 	runtime.GC()

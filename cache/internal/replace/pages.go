@@ -112,7 +112,7 @@ func (m *Manager) Touch(a *Access, slot int32) {
 			if !a.resumes || key != a.resumedKey() || !a.file.policy.resistsScans {
 				ref := a.referenceTo(key)
 				part.policy.Access(slot, ref)
-				if m.fallback.judges(part, key) {
+				if m.judged(part, slot) {
 					m.fallback.compare(key, &ref, true)
 				}
 			}
@@ -168,11 +168,10 @@ func (m *Manager) enter(slot int32, scanned bool, ref policy.Reference, hit bool
 	}
 	part := m.accounts.partitionFor(owner, p.priority)
 	p.where, p.number = inPartition, part.number
-	key := m.table.Key(slot)
-	if m.fallback.judges(part, key) {
-		m.fallback.compare(key, &ref, hit)
+	if m.judged(part, slot) {
+		m.fallback.compare(m.table.Key(slot), &ref, hit)
 	}
-	m.count(part, key, 1)
+	m.count(part, slot, 1)
 	part.policy.Insert(slot, ref)
 }
 
@@ -187,15 +186,15 @@ func (m *Manager) leave(slot int32) {
 	case inPartition:
 		part := m.accounts.partitionOf(p)
 		part.policy.Remove(slot)
-		m.count(part, m.table.Key(slot), -1)
+		m.count(part, slot, -1)
 	}
 	p.where = nowhere
 }
 
 // count notes that a page has entered a partition, or with -1 that it has left.
-func (m *Manager) count(part *partition, key uint64, pages int) {
+func (m *Manager) count(part *partition, slot int32, pages int) {
 	m.accounts.count(part, pages)
-	if m.fallback.judges(part, key) {
+	if m.judged(part, slot) {
 		m.fallback.baseline.Count(pages)
 	}
 }
