@@ -31,6 +31,9 @@ const (
 	// packWeight is the part of the missed pages that stay long enough to be compressed. Of
 	// those that come in large reads hardly any do, since a run gives up its newest pages.
 	packWeight = 0.25
+	// startVerdicts in a row start a tier. One stall makes any device look slow for a
+	// verdict or two, and a tier that has started is kept for long.
+	startVerdicts = 3
 )
 
 // memory is about how many pages the ratio remembers.
@@ -56,6 +59,7 @@ func (w *workTime) add(took time.Duration) {
 type Sizer struct {
 	pack, unpack  workTime
 	plain, stored float64 // sums of bytes, in which old pages fade
+	verdicts      int     // in a row, for a tier that has not started
 }
 
 // ObserveUnpack records the restoring of one page.
@@ -83,9 +87,20 @@ func (s *Sizer) Ratio() float64 {
 	return s.plain / s.stored
 }
 
-// Share returns the part of the frames that the tier should take: the one with
-// the least expected time for each page read. missRatio is the pool's miss curve.
+// Share returns the part of the frames that the tier should take. missRatio is the pool's
+// miss curve. While the tier takes none, each call should follow new reads of the store.
 func (s *Sizer) Share(current float64, frames, pageSize int, store *device.Meter, missRatio func(pages int) float64) float64 {
+	share := s.cheapestShare(current, frames, pageSize, store, missRatio)
+	if share == 0 || current > 0 {
+		s.verdicts = 0
+	} else if s.verdicts++; s.verdicts < startVerdicts {
+		return 0
+	}
+	return share
+}
+
+// cheapestShare is the one with the least expected time for each page read.
+func (s *Sizer) cheapestShare(current float64, frames, pageSize int, store *device.Meter, missRatio func(pages int) float64) float64 {
 	// On a crowded machine, compressing would save reads but cost throughput.
 	if s.stored == 0 || current == 0 && store.Load.Crowded {
 		return 0

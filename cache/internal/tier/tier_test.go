@@ -200,11 +200,11 @@ func TestSizerChoosesByCost(t *testing.T) {
 		store.Observe(c.read, testPageSize)
 		sizer.ObserveUnpack(10 * time.Microsecond)
 		sizer.ObservePack(Page{Packed: make([]byte, c.packed), took: 40 * time.Microsecond}, testPageSize)
-		if got := sizer.Share(0, frames, testPageSize, store, uniform(c.data)); got != c.want {
+		if got := sizer.cheapestShare(0, frames, testPageSize, store, uniform(c.data)); got != c.want {
 			t.Errorf("%s: share %v, want %v", c.name, got, c.want)
 		}
 		store.Load.Crowded = true
-		if got := sizer.Share(0, frames, testPageSize, store, uniform(c.data)); got != 0 {
+		if got := sizer.cheapestShare(0, frames, testPageSize, store, uniform(c.data)); got != 0 {
 			t.Errorf("%s: the tier starts on a crowded machine, with share %v", c.name, got)
 		}
 	}
@@ -218,7 +218,7 @@ func TestALoopIsNotChargedForCompressingWhatItMisses(t *testing.T) {
 		store.Observe(time.Duration(pagesInRead)*pageTime, pagesInRead*testPageSize)
 		sizer.ObserveUnpack(5 * time.Microsecond)
 		sizer.ObservePack(Page{Packed: make([]byte, 1500), took: 120 * time.Microsecond}, testPageSize)
-		if got := sizer.Share(0, frames, testPageSize, store, func(pages int) float64 { return 1 - float64(pages)/(4*frames) }); got != want {
+		if got := sizer.cheapestShare(0, frames, testPageSize, store, func(pages int) float64 { return 1 - float64(pages)/(4*frames) }); got != want {
 			t.Errorf("with %d pages in a read: share %v, want %v", pagesInRead, got, want)
 		}
 	}
@@ -235,6 +235,22 @@ func TestATierAtWorkGrowsPastTheEndOfTheMissCurve(t *testing.T) {
 		sizer.ObservePack(Page{Packed: make([]byte, 1500), took: 40 * time.Microsecond}, testPageSize)
 		if got := sizer.Share(0.25, frames, testPageSize, store, seenSoFar); got != want {
 			t.Errorf("with reads of %v: share %v, want %v", read, got, want)
+		}
+	}
+}
+
+func TestOnlyALastingGainStartsTheTier(t *testing.T) {
+	const frames, slow, fast = 1000, 2 * time.Millisecond, 5 * time.Microsecond
+	var sizer Sizer
+	sizer.ObserveUnpack(10 * time.Microsecond)
+	sizer.ObservePack(Page{Packed: make([]byte, 1500), took: 40 * time.Microsecond}, testPageSize)
+	reads := []time.Duration{slow, slow, fast, slow, slow, slow}
+	for i, read := range reads {
+		store := new(device.Meter)
+		store.Observe(read, testPageSize)
+		share := sizer.Share(0, frames, testPageSize, store, func(pages int) float64 { return 1 - float64(pages)/(4*frames) })
+		if started := share > 0; started != (i == len(reads)-1) {
+			t.Errorf("after reads of %v: share %v", reads[:i+1], share)
 		}
 	}
 }
