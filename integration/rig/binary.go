@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 )
@@ -77,7 +78,9 @@ func Build(t T, flags ...string) string {
 	return buildOnce(t, "dbcachefs", flags, func(path string) {
 		args := append(append([]string{"build", "-o", path}, flags...), mainPackage)
 		build := exec.Command("go", args...)
-		build.Env = append(os.Environ(), "CGO_ENABLED=0")
+		if !slices.Contains(flags, "-race") { // which needs the C library
+			build.Env = append(os.Environ(), "CGO_ENABLED=0")
+		}
 		if out, err := build.CombinedOutput(); err != nil {
 			t.Fatalf("go %s: %v\n%s", strings.Join(args, " "), err, out)
 		}
