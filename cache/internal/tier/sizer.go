@@ -93,7 +93,10 @@ func (s *Sizer) Share(current float64, frames, pageSize int, store *device.Meter
 	share := s.cheapestShare(current, frames, pageSize, store, missRatio)
 	if share == 0 || current > 0 {
 		s.verdicts = 0
-	} else if s.verdicts++; s.verdicts < startVerdicts {
+		return share
+	}
+	// On a crowded machine, compressing would save reads but cost throughput.
+	if s.verdicts++; s.verdicts < startVerdicts || store.Load.Crowded {
 		return 0
 	}
 	return share
@@ -101,8 +104,7 @@ func (s *Sizer) Share(current float64, frames, pageSize int, store *device.Meter
 
 // cheapestShare is the one with the least expected time for each page read.
 func (s *Sizer) cheapestShare(current float64, frames, pageSize int, store *device.Meter, missRatio func(pages int) float64) float64 {
-	// On a crowded machine, compressing would save reads but cost throughput.
-	if s.stored == 0 || current == 0 && store.Load.Crowded {
+	if s.stored == 0 {
 		return 0
 	}
 	gain := capacity.Gain(s.Ratio(), pageSize)

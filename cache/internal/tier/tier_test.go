@@ -204,8 +204,14 @@ func TestSizerChoosesByCost(t *testing.T) {
 			t.Errorf("%s: share %v, want %v", c.name, got, c.want)
 		}
 		store.Load.Crowded = true
-		if got := sizer.cheapestShare(0, frames, testPageSize, store, uniform(c.data)); got != 0 {
-			t.Errorf("%s: the tier starts on a crowded machine, with share %v", c.name, got)
+		for range 2 * startVerdicts {
+			if got := sizer.Share(0, frames, testPageSize, store, uniform(c.data)); got != 0 {
+				t.Errorf("%s: the tier starts on a crowded machine, with share %v", c.name, got)
+			}
+		}
+		store.Load.Crowded = false
+		if got := sizer.Share(0, frames, testPageSize, store, uniform(c.data)); got != c.want {
+			t.Errorf("%s: share %v once the processors have time, want %v", c.name, got, c.want)
 		}
 	}
 }
