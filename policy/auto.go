@@ -29,6 +29,7 @@ type auto struct {
 	learner *worth.Learner
 	holder  worth.Holder
 	lists   []List   // by class
+	fingers []Slot   // by class: a page near the age of least worth, or 0
 	inUse   []uint64 // a bit for each class that has pages here, or ghosts from here
 	leaving List     // neighbours of a victim, which go next
 
@@ -83,7 +84,7 @@ func (p *auto) pushUsed(s Slot, page *node, r *Reference) {
 
 func (p *auto) push(s Slot, id worth.ClassID) {
 	for int(id) >= len(p.lists) {
-		p.lists = append(p.lists, List{})
+		p.lists, p.fingers = append(p.lists, List{}), append(p.fingers, 0)
 		p.least.cover(int(id))
 		if len(p.lists) > 64*len(p.inUse) {
 			p.inUse = append(p.inUse, 0)
@@ -158,6 +159,9 @@ func (p *auto) unlinkFrom(s Slot, id worth.ClassID) {
 	if page.state&leaving != 0 {
 		p.leaving.Remove(p.t, s)
 		return
+	}
+	if p.fingers[id] == s {
+		p.fingers[id] = cmp.Or(page.Older, page.Newer)
 	}
 	p.lists[id].Remove(p.t, s)
 }

@@ -1,6 +1,10 @@
 package policy
 
-import "github.com/dbcachefs/dbcachefs/policy/internal/worth"
+import (
+	"cmp"
+
+	"github.com/dbcachefs/dbcachefs/policy/internal/worth"
+)
 
 // This file is auto's choice among the pages of one instance.
 
@@ -87,7 +91,7 @@ func (p *auto) leastCandidate(can func(Slot) bool) candidate {
 	}
 }
 
-// candidateOf returns the page that a class would give up: its newest or its oldest.
+// candidateOf returns the page that a class would give up.
 func (p *auto) candidateOf(id int, can func(Slot) bool) candidate {
 	list, c := &p.lists[id], p.learner.Class(worth.ClassID(id))
 	oldest := list.Oldest(p.t, can)
@@ -101,10 +105,22 @@ func (p *auto) candidateOf(id int, can func(Slot) bool) candidate {
 	}
 	newest := list.Newest(p.t, can)
 	young, old := p.binOf(newest), p.binOf(oldest)
+	best, bin := oldest, old
 	if c.Worth[young] < c.Worth[old] || c.Worth[young] == c.Worth[old] && c.ReadInRun() {
-		return candidate{newest, c.Worth[young]}
+		best, bin = newest, young
 	}
-	return candidate{oldest, c.Worth[old]}
+	trough := bin
+	for between := young + 1; between < old; between++ {
+		if c.Worth[between] < c.Worth[trough] {
+			trough = between
+		}
+	}
+	if trough != bin {
+		if s := p.seek(id, trough); can(s) && c.Worth[p.binOf(s)] < c.Worth[bin] {
+			best, bin = s, p.binOf(s)
+		}
+	}
+	return candidate{best, c.Worth[bin]}
 }
 
 func (*auto) LoopOrder() string { return "mru" }
@@ -124,6 +140,25 @@ func (p *auto) candidateOfLoop(c *worth.Class, newest, oldest Slot) candidate {
 func recency(age uint32) float32 { return 1 / (1 + float32(age)) }
 
 func (p *auto) binOf(s Slot) int { return p.learner.BinOf(p.t.at(s).Stamp) }
+
+// seek moves a class's finger towards the newest page that is at least as old as
+// a bin, which lies between the ends.
+func (p *auto) seek(id, bin int) Slot {
+	const steps = 128 // bounds the time of one eviction; the next goes on from there
+	s, limit := cmp.Or(p.fingers[id], p.lists[id].ends.Newest), p.learner.EndOf(bin)
+	for range steps {
+		page := p.t.at(s)
+		if page.Stamp >= limit && page.Older != 0 {
+			s = page.Older
+		} else if page.Newer != 0 && p.t.at(page.Newer).Stamp < limit {
+			s = page.Newer
+		} else {
+			break
+		}
+	}
+	p.fingers[id] = s
+	return s
+}
 
 // queueNeighbours makes the rest of a victim's request leave next. In a run it
 // takes a whole extent, so that what stays and what must be read again both lie

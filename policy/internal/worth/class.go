@@ -9,12 +9,14 @@ type ClassID uint16
 type Class struct {
 	traits
 	key       uint64 // of the traits
+	parent    *Class // the same traits over all groups
+	children  int32
 	refreshes uint32
 	// Holder is the instance of the policy that last put a page in the class. Instances
 	// may share a class, and its ghosts are then left to this one.
 	Holder Holder
 
-	// The pages that wait in the class.
+	// The pages that wait in the class. A parent has none of its own.
 	total headcount
 	byBin [AgeBins]headcount
 
@@ -51,12 +53,15 @@ func (c *Class) expose() {
 	if c.total.all() == 0 {
 		return
 	}
+	ofParent := &c.parent.exposure
 	for bin := range AgeBins {
-		c.exposure[bin] += float32(c.byBin[bin].all())
+		pages := float32(c.byBin[bin].all())
+		c.exposure[bin] += pages
+		ofParent[bin] += pages
 	}
 }
 
-func (c *Class) unused() bool { return c.total.all() == 0 }
+func (c *Class) unused() bool { return c.children+c.total.all() == 0 }
 
 func (c *Class) fade(keep *[AgeBins]float32) {
 	const negligible = 1e-6 // and far above the slow, denormal numbers
@@ -82,16 +87,26 @@ func (c *Class) estimate(runCost float32) {
 		writes := max(0, c.ends[bin]-c.reads[bin]-c.runReads[bin])
 		gains[bin] = c.reads[bin] + runCost*c.runReads[bin] + writeCost*writes
 	}
-	c.estimateRates(&gains, runCost)
-	c.appraise()
+	if c.parent == nil || c.kind == wantedKind {
+		c.estimateAlone(&gains, runCost)
+	} else {
+		borrow(&c.endRate, &c.ends, &c.exposure, &c.parent.endRate)
+		borrow(&c.gainRate, &gains, &c.exposure, &c.parent.gainRate)
+	}
+	if c.parent != nil { // a parent has no pages to appraise
+		c.appraise()
+	}
 }
 
-// blend is a rate from counts, drawn towards a guess that weighs as much as one event.
-func blend(events, exposure, guess float32) float32 { return (events + 1) / (exposure + 1/guess) }
+// blend is a rate from counts, drawn towards a guess that weighs as much as
+// that many events.
+func blend(events, exposure, guess, weight float32) float32 {
+	return (events + weight) / (exposure + weight/guess)
+}
 
-// estimateRates guesses each age's rates from what the traits suggest and from
+// estimateAlone guesses each age's rates from what the traits suggest and from
 // the age before. The guess matters for ages that few pages have reached yet.
-func (c *Class) estimateRates(gains *[AgeBins]float32, runCost float32) {
+func (c *Class) estimateAlone(gains *[AgeBins]float32, runCost float32) {
 	// Random use changes slowly with age. A run may come back all at once, so
 	// silence so far says less, and a loop's period is known outright. An age bin is
 	// about 1.4 times as old as the last, so a carry of 0.7 is a rate that falls in
@@ -110,8 +125,8 @@ func (c *Class) estimateRates(gains *[AgeBins]float32, runCost float32) {
 		if bin > 0 && c.kind != loopKind {
 			end, gain = carry*c.endRate[bin-1]+own*end, carry*c.gainRate[bin-1]+own*gain
 		}
-		c.endRate[bin] = blend(c.ends[bin], c.exposure[bin], end)
-		c.gainRate[bin] = blend(gains[bin], c.exposure[bin], gain)
+		c.endRate[bin] = blend(c.ends[bin], c.exposure[bin], end, 1)
+		c.gainRate[bin] = blend(gains[bin], c.exposure[bin], gain, 1)
 	}
 }
 
@@ -137,6 +152,22 @@ func (c *Class) guess(bin int) float32 {
 		return sure / (4*ticksPerPool + age)
 	}
 	return modest * float32(1+c.heat) / (ticksPerPool + age)
+}
+
+// borrow estimates a class's rates from its parent's, scaled by how the two
+// compare over all ages, and corrected where the class has counts of its own.
+func borrow(rates, events, exposure, parent *[AgeBins]float32) {
+	// The events that it takes to be half believed. A count of n errs by 1/√n: by a
+	// half for the one scale, and by a quarter for each of the many bins.
+	const scaleWeight, binWeight = 4, 16
+	seen, expected := float32(scaleWeight), float32(scaleWeight)
+	for bin := range AgeBins {
+		seen += events[bin]
+		expected += exposure[bin] * parent[bin]
+	}
+	for bin := range AgeBins {
+		rates[bin] = blend(events[bin], exposure[bin], parent[bin]*seen/expected, binWeight)
+	}
 }
 
 // appraise computes worth from the oldest age down. A stretch of ages absorbs the

@@ -16,7 +16,7 @@ func (l *Learner) classFor(t traits) ClassID {
 	id, ok := l.ids[key]
 	switch {
 	case ok:
-	case len(l.ids) >= maxClasses && t.group != 0:
+	case len(l.ids) >= maxClasses && t.group != 0 && t.group != allGroups:
 		t.group = 0
 		return l.classFor(t)
 	default:
@@ -28,6 +28,11 @@ func (l *Learner) classFor(t traits) ClassID {
 
 func (l *Learner) addClass(t traits) ClassID {
 	c := &Class{traits: t, key: t.packed()}
+	if t.group != allGroups {
+		t.group = allGroups
+		c.parent = l.classes[l.classFor(t)]
+		c.parent.children++
+	}
 	c.estimate(l.runCost)
 	id := slices.Index(l.classes, nil)
 	if id < 0 {
@@ -69,6 +74,9 @@ func (l *Learner) refresh(id ClassID) {
 			c.estimate(l.runCost)
 		}
 		return
+	}
+	if c.parent != nil {
+		c.parent.children--
 	}
 	delete(l.ids, c.key)
 	l.classes[id] = nil

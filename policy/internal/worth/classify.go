@@ -1,6 +1,10 @@
 package worth
 
-import "github.com/dbcachefs/dbcachefs/detect"
+import (
+	"math"
+
+	"github.com/dbcachefs/dbcachefs/detect"
+)
 
 // kind is how a page was last used.
 type kind uint8
@@ -23,7 +27,7 @@ type traits struct {
 	heat  uint8 // a grade of how often the page was used lately
 	pace  uint8 // for a loop, the age bin of its period; else a grade of its neighbours' use
 	level uint8
-	group uint8
+	group uint8 // or allGroups
 }
 
 // packed is the traits as one integer, which is the fastest to look up.
@@ -34,11 +38,15 @@ func (t traits) packed() uint64 {
 const (
 	// MaxGroups is the bound that policy.Reference.Group promises.
 	MaxGroups = 64
+	// allGroups marks a class that holds no page, and sums those of every group.
+	allGroups = math.MaxUint8
 	// maxLevel bounds the classes that hints can create.
 	maxLevel = 7
 	// A page above this grade of heat, about 12 recent uses, has been seen often
 	// enough to be judged without its neighbours.
 	lukewarm = 6
+	// From here up, the pace of a random read is the time since a run read the page.
+	periodPaces = 16
 	// paceBins age bins make one pace, so that a period may vary by a factor of two.
 	paceBins = 2
 )
@@ -100,6 +108,9 @@ func (c *classifier) classify(page *Page, before past, r *Use, now uint32) trait
 				c.leaderPace = pace
 			}
 			t.pace, t.level = c.leaderPace, min(page.Level, maxLevel)
+		}
+		if before.kind.readInRun() && !r.Write { // perhaps a loop whose run was not seen this time
+			t.pace = periodPaces + uint8(ageBin(before.age))/paceBins
 		}
 	}
 	return t

@@ -61,6 +61,15 @@ func (c *cohorts) Now() uint32 { return c.now }
 // BinOf is the age bin of a page that was last used at stamp.
 func (c *cohorts) BinOf(stamp uint32) int { return int(c.bins[c.of(stamp)]) }
 
+// EndOf returns the first stamp that is too young for a bin.
+func (c *cohorts) EndOf(bin int) uint32 {
+	i := c.len - 1
+	for i > 0 && int(c.bins[i-1]) < bin {
+		i--
+	}
+	return c.starts[i]
+}
+
 // advance starts the next tick. To make room it may merge two cohorts.
 func (c *cohorts) advance(a *aging) {
 	before, count, merged := c.bins, c.len, 0

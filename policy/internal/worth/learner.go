@@ -202,11 +202,13 @@ func (l *Learner) end(last Trail, was presence, r *Use) {
 	} else {
 		l.count(last.Class, cohort, headcount{absent: -1})
 	}
-	c.ends[bin]++
-	if gains && r.Pattern.InRun() && !r.Write {
-		c.runReads[bin]++
-	} else if gains {
-		c.reads[bin]++
+	for ; c != nil; c = c.parent {
+		c.ends[bin]++
+		if gains && r.Pattern.InRun() && !r.Write {
+			c.runReads[bin]++
+		} else if gains {
+			c.reads[bin]++
+		}
 	}
 }
 
