@@ -209,7 +209,7 @@ func (f *File) dropInSteps(first, end int64) {
 	}
 }
 
-// stepSlots are looked at between two pauses, which takes about a tenth of a millisecond.
+// stepSlots are looked at between two pauses.
 const stepSlots = 1024
 
 // pause drops the mutex for a moment.
