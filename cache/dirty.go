@@ -12,6 +12,7 @@ type dirtyPages struct {
 	pages    map[int64]struct{}
 	since    time.Time
 	victims  []int64 // those that have been evicted
+	incoming int     // pages of writes that have passed the throttle and are not done
 	flushing bool    // a background write-back is running
 	// failure is the last write-back's error. While it is set, the next try in the
 	// background waits until retryAt.
@@ -26,6 +27,7 @@ type dirtyFiles struct {
 
 	files     map[*inode]struct{}
 	pages     int
+	incoming  int    // of all files
 	lastError error  // of any write-back; meaningful only while pages are stuck
 	due       signal // for the background write-back
 	watched   bool   // that will look again soon in any case
@@ -39,6 +41,22 @@ func (d *dirtyFiles) limit() int     { return max(1, d.frames.goal/5) }
 // ceiling stops even the writers of files that have nothing dirty yet. It is more than
 // one stalled file can reach, so that no other waits for that one.
 func (d *dirtyFiles) ceiling() int { return d.frames.goal / 2 }
+
+// mappedLimit stops the stores through a mapping of a broken file. They go past the
+// limit, since nobody would send them again, but stay clear of the ceiling.
+func (d *dirtyFiles) mappedLimit() int { return (d.limit() + d.ceiling()) / 2 }
+
+// expected is what the limits apply to. Writes that come together would all pass a
+// count of the dirty pages alone.
+func (d *dirtyFiles) expected() int { return d.pages + d.incoming }
+
+// expect counts the pages of a write that begins, or with a negative number of one that ends.
+func (d *dirtyFiles) expect(n *inode, pages int) {
+	d.incoming += pages
+	if n.dirty.incoming += pages; n.dirty.incoming == 0 {
+		n.changed.Broadcast()
+	}
+}
 
 // set says which blocks of a page are dirty. Its frame must hold the page's bytes.
 func (d *dirtyFiles) set(n *inode, slot int32, mask uint16) {

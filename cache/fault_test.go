@@ -173,6 +173,48 @@ func TestFaultStopsOnlyItsOwnWritersAtTheDirtyLimit(t *testing.T) {
 	})
 }
 
+// All the writes arrive before the first has dirtied a page.
+func TestFaultStopsWritersThatComeTogetherAtTheDirtyLimit(t *testing.T) {
+	t.Parallel()
+	const writers, part = 16, faultPoolSize / 8
+	for name, write := range map[string]func(*cache.File, *cache.Request, []byte, int64) error{
+		"written": (*cache.File).Write, "mapped": (*cache.File).WriteMapped,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := faultScene{T: t, pool: openQuietPool(t, cache.Config{Size: faultPoolSize})}
+			s.victim = addModelFile(s.pool, 1, make([]byte, writers*part))
+			s.bystander = addModelFile(s.pool, 2, make([]byte, 2*faultPoolSize))
+			var coming, writing sync.WaitGroup
+			var arrive [writers]func()
+			for i := range arrive {
+				coming.Add(1)
+				arrive[i] = sync.OnceFunc(coming.Done)
+			}
+			s.victim.store.SetHook(func(call memstore.Call) (fault memstore.Fault) {
+				if call.Op == memstore.Reserve {
+					arrive[call.Off/part]()
+					coming.Wait()
+				} else if call.Op == memstore.Write {
+					fault.Err = syscall.ENOSPC
+				}
+				return fault
+			})
+			for i := range writers {
+				writing.Go(func() {
+					_ = write(s.victim.File, &cache.Request{BeforeWait: arrive[i]}, make([]byte, part), int64(i*part))
+				})
+			}
+			writing.Wait()
+			if dirty := s.victim.Counters().DirtyPages * faultPage; dirty >= faultPoolSize/2 {
+				t.Errorf("the broken file holds %d of %d bytes", dirty, faultPoolSize)
+			}
+			s.useBystander()
+			s.heal()
+		})
+	}
+}
+
 func TestFaultOnSyncWritesTheDataAgain(t *testing.T) {
 	inFaultScenes(t, func(s faultScene) {
 		rig.Check(s, s.victim.write(7, rig.Compressible(4, 5*faultPage)))

@@ -20,11 +20,12 @@ type writer struct {
 // write reserves space for src and copies it into pages, which it writes back at once if
 // they may not stay dirty.
 func (w writer) write(n *inode, r *Request, src []byte, off int64) error {
-	// Stores through a mapping go past the dirty limit, but not up to the ceiling at which other files fail.
-	if err := w.back.throttle(n, r); err != nil && (!r.mapped || w.dirty.pages >= (w.dirty.limit()+w.dirty.ceiling())/2) {
+	if err := w.back.throttle(n, r); err != nil && (!r.mapped || w.dirty.expected() >= w.dirty.mappedLimit()) {
 		return err
 	}
 	span := hint.Span{Start: off, End: off + int64(len(src))}
+	first, end := w.pagesOf(span)
+	w.dirty.expect(n, int(end-first))
 	n.enter(r)
 	n.noteWrite(span)
 	through := w.through || n.hints.Mode != hint.On || n.record == 0
@@ -39,6 +40,7 @@ func (w writer) write(n *inode, r *Request, src []byte, off int64) error {
 	if err == nil {
 		err = w.change(n, r, src, span)
 	}
+	w.dirty.expect(n, int(first-end))
 	if n.leave(); err != nil || !through {
 		return err
 	}

@@ -185,16 +185,20 @@ func (w *writeback) noteResult(n *inode, err error) {
 // file. A broken file thus fails its own writers and no others, unless broken files
 // hold half of the pool.
 func (w *writeback) throttle(n *inode, r *Request) error {
-	for w.dirty.pages >= w.dirty.limit() {
-		if len(n.dirty.pages) > 0 {
+	for w.dirty.expected() >= w.dirty.limit() {
+		switch {
+		case len(n.dirty.pages) > 0:
 			r.willWait()
 			return w.flush(n, w.someDirtyPages(n), unpaced)
-		}
-		if w.dirty.pages < w.dirty.ceiling() {
-			break
-		}
-		if err := w.awaitRoom(r); err != nil {
-			return err
+		case n.dirty.incoming > 0:
+			r.willWait()
+			n.changed.Wait()
+		case w.dirty.pages < w.dirty.ceiling():
+			return nil
+		default:
+			if err := w.awaitRoom(r); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
