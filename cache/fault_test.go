@@ -195,7 +195,8 @@ func TestFaultStopsWritersThatComeTogetherAtTheDirtyLimit(t *testing.T) {
 				if call.Op == memstore.Reserve {
 					arrive[call.Off/part]()
 					coming.Wait()
-				} else if call.Op == memstore.Write {
+				}
+				if call.Op == memstore.Write {
 					fault.Err = syscall.ENOSPC
 				}
 				return fault
