@@ -177,10 +177,10 @@ func (f *File) Resume(version Version) {
 func (f *File) Suspend(version Version, path string) {
 	defer f.pool.lock().Unlock()
 	defer f.exclusive().acquire().release()
-	if f.disk != nil {
-		f.disk.Publish(nil)
-		f.disk.Keep(version, path)
+	if d := f.disk; d != nil {
+		d.Publish(nil)
 		f.disk = nil
+		f.pool.mu.without(func() { d.Keep(version, path) })
 	}
 }
 

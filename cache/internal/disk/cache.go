@@ -22,6 +22,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"sync"
 	"time"
 
@@ -83,6 +84,7 @@ type Cache struct {
 	device     Device     // likewise
 	readers    readers
 	forClients clientsView
+	yield      func() // runs in each pause of a long job
 
 	mu sync.Mutex
 	catalog
@@ -163,6 +165,7 @@ func NewSimulated(config Config, pageSize int) (*Cache, error) {
 	}
 	c := &Cache{
 		config: config, catalog: catalog{index, newSpace(slots, pageSize), newFileTable(), pageSize},
+		yield:    runtime.Gosched,
 		fetching: fetching{allowance: firstAllowance},
 		health:   health{dir: config.Dir, pageSize: pageSize, ignoreSpeed: config.IgnoreSpeed},
 	}

@@ -3,6 +3,7 @@ package disk
 import (
 	"bytes"
 	"log/slog"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -24,8 +25,8 @@ func open(t testing.TB, config Config) *Cache {
 	return c
 }
 
-func simulated(t *testing.T) *Cache {
-	c, err := NewSimulated(Config{Size: 1 << 20}, testPage)
+func simulated(t *testing.T, size int64) *Cache {
+	c, err := NewSimulated(Config{Size: size}, testPage)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -49,7 +50,7 @@ func race(c *Cache, reads int, disk, volume time.Duration) (onDisk int) {
 
 func TestDiskIsUsedOnlyWhileItIsNotSlowerThanTheVolume(t *testing.T) {
 	const reads, us = 50_000, time.Microsecond
-	c := simulated(t)
+	c := simulated(t, 1<<20)
 	for _, phase := range []struct {
 		name         string
 		disk, volume time.Duration
@@ -70,7 +71,7 @@ func TestDiskIsUsedOnlyWhileItIsNotSlowerThanTheVolume(t *testing.T) {
 }
 
 func TestOneHiccupDoesNotCountAsSlow(t *testing.T) {
-	c := simulated(t)
+	c := simulated(t, 1<<20)
 	race(c, 10_000, 100*time.Microsecond, 100*time.Microsecond)
 	if race(c, 2, time.Second, 100*time.Microsecond); c.health.state() != report.DiskOn {
 		t.Errorf("the disk is %s", c.health.state())
@@ -78,7 +79,7 @@ func TestOneHiccupDoesNotCountAsSlow(t *testing.T) {
 }
 
 func TestStalledDiskGetsNoFurtherReads(t *testing.T) {
-	c := simulated(t)
+	c := simulated(t, 1<<20)
 	c.health.progressAt = c.health.beginRead().Add(-2 * stallTime)
 	if onDisk := race(c, 10*retryEvery, 0, time.Hour); onDisk != 0 || c.health.state() != report.DiskSlow {
 		t.Errorf("the disk is %s, and got %d reads", c.health.state(), onDisk)
@@ -86,7 +87,7 @@ func TestStalledDiskGetsNoFurtherReads(t *testing.T) {
 }
 
 func TestFailingDiskIsTriedAgainAfterItsRest(t *testing.T) {
-	c := simulated(t)
+	c := simulated(t, 1<<20)
 	for range maxFailures {
 		c.noteFailure(errChecksum)
 	}
@@ -97,24 +98,35 @@ func TestFailingDiskIsTriedAgainAfterItsRest(t *testing.T) {
 }
 
 func TestALargeFileIsForgottenInSteps(t *testing.T) {
-	c, err := NewSimulated(Config{Size: 64 << 20}, testPage)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer c.Close()
 	const pages = 8 * stepSlots
-	for _, stride := range []int64{1, 1000} { // it is looked up page by page, or found among all slots
-		f := c.NewFile()
-		for page := range int64(pages) {
-			f.put(Page{Number: page * stride}, normal)
-		}
-		before, most := f.pages, 0
-		pause := func() { most, before = max(most, before-f.pages), f.pages }
-		for slot := range f.slots(0, pages*stride, pause) {
-			c.vacate(slot)
-		}
-		if pause(); f.pages != 0 || most > stepSlots {
-			t.Errorf("stride %d: %d pages are left, and %d went in one step", stride, f.pages, most)
+	old, changed := Version{File: 1, Ctime: 1}, Version{File: 1, Ctime: 2}
+	for name, forget := range map[string]func(*Cache, *File){
+		"truncated": func(_ *Cache, f *File) { f.Invalidate(0, math.MaxInt64) },
+		"deleted":   func(_ *Cache, f *File) { f.Remove() },
+		"changed":   func(c *Cache, f *File) { f.Keep(old, "file"); c.Claim(changed) },
+		"replaced":  func(c *Cache, f *File) { f.Keep(old, "file"); c.NewFile().Keep(changed, "file") },
+		"pruned":    func(c *Cache, f *File) { f.Keep(old, "file"); c.Prune(func(string, Version) bool { return false }) },
+		"on a failing disk": func(c *Cache, _ *File) {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			for range maxFailures {
+				c.noteFailure(errChecksum)
+			}
+			c.emptyIfGivenUp()
+		},
+	} {
+		for _, stride := range []int64{1, 1000} { // it is looked up page by page, or found among all slots
+			c := simulated(t, 64<<20)
+			f := c.NewFile()
+			for page := range int64(pages) {
+				f.put(Page{Number: page * stride}, normal)
+			}
+			before, most := f.pages, 0
+			c.yield = func() { most, before = max(most, before-f.pages), f.pages }
+			forget(c, f)
+			if c.yield(); f.pages != 0 || most > stepSlots {
+				t.Errorf("%s, stride %d: %d pages are left, and %d went in one step", name, stride, f.pages, most)
+			}
 		}
 	}
 }
@@ -199,7 +211,7 @@ func TestDamagedIndexIsNeverBelieved(t *testing.T) {
 		if at >= 0 {
 			damaged[at] ^= 1 << (at % 8)
 		}
-		c := simulated(t)
+		c := simulated(t, 1<<20)
 		if err := c.saved().decode(bytes.NewReader(damaged)); (err == nil) != (at < 0) || err == nil && c.Stats().Pages != pages {
 			t.Fatalf("with damage at %d, decoding returned %v and %d pages", at, err, c.Stats().Pages)
 		}

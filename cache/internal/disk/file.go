@@ -3,7 +3,6 @@ package disk
 import (
 	"iter"
 	"math"
-	"runtime"
 	"sync/atomic"
 )
 
@@ -84,6 +83,16 @@ func (t *fileTable) emptied(f *File) {
 	}
 }
 
+// takeKept returns nil if no file is kept under this identity.
+func (t *fileTable) takeKept(identity uint64) *File {
+	f := t.kept[identity]
+	if f != nil {
+		delete(t.kept, identity)
+		f.kept = false
+	}
+	return f
+}
+
 // NewFile returns a file without pages.
 func (c *Cache) NewFile() *File {
 	c.mu.Lock()
@@ -100,10 +109,8 @@ func (c *Cache) newFile() *File {
 func (c *Cache) Claim(version Version) *File {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if f := c.files.kept[version.File]; f != nil {
+	if f := c.files.takeKept(version.File); f != nil {
 		if f.version == version {
-			delete(c.files.kept, version.File)
-			f.kept = false
 			return f
 		}
 		f.drop(0, math.MaxInt64)
@@ -117,13 +124,14 @@ func (f *File) Keep(version Version, path string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	f.setMissedPages(0)
-	if earlier := c.files.kept[version.File]; earlier != nil {
-		earlier.drop(0, math.MaxInt64)
-	}
+	earlier := c.files.takeKept(version.File)
 	if f.pages > 0 {
 		f.kept, f.version, f.path = true, version, path
 		c.files.kept[version.File] = f
 		f.saveOwner()
+	}
+	if earlier != nil {
+		earlier.drop(0, math.MaxInt64)
 	}
 }
 
@@ -132,7 +140,7 @@ func (f *File) Remove() {
 	f.cache.mu.Lock()
 	defer f.cache.mu.Unlock()
 	f.setMissedPages(0)
-	f.dropInSteps(0, math.MaxInt64)
+	f.drop(0, math.MaxInt64)
 }
 
 // Prune frees the room of the kept files that are not current, which no Claim
@@ -146,7 +154,7 @@ func (c *Cache) Prune(current func(path string, version Version) bool) {
 		stays := path == "" || current(path, version) // an inherited file has no path
 		c.mu.Lock()
 		if !stays && f.kept && f.version == version {
-			f.dropInSteps(0, math.MaxInt64)
+			f.drop(0, math.MaxInt64)
 		}
 	}
 }
@@ -161,7 +169,7 @@ func (f *File) Invalidate(first, end int64) {
 	f.cache.mu.Lock()
 	defer f.cache.mu.Unlock()
 	f.outdateFetches(first, end)
-	f.dropInSteps(first, end)
+	f.drop(first, end)
 }
 
 // Rewrite reports that the volume now has these bytes. They replace any copy on
@@ -187,7 +195,7 @@ func (f *File) Reprioritize(first, end int64, priority func(page int64) uint8) {
 	c := f.cache
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for slot := range f.slots(first, end, c.pause) {
+	for slot := range f.slots(first, end) {
 		e := c.entries[slot]
 		if r := rankOf(priority(int64(e.page))); e.tag.rank() != filler || r == high {
 			c.setRank(slot, r)
@@ -195,16 +203,9 @@ func (f *File) Reprioritize(first, end int64, priority func(page int64) uint8) {
 	}
 }
 
-// drop keeps the mutex.
+// drop lets other files use the cache meanwhile.
 func (f *File) drop(first, end int64) {
-	for slot := range f.slots(first, end, func() {}) {
-		f.cache.vacate(slot)
-	}
-}
-
-// dropInSteps lets other files use the cache meanwhile.
-func (f *File) dropInSteps(first, end int64) {
-	for slot := range f.slots(first, end, f.cache.pause) {
+	for slot := range f.slots(first, end) {
 		f.cache.vacate(slot)
 	}
 }
@@ -215,13 +216,13 @@ const stepSlots = 1024
 // pause drops the mutex for a moment.
 func (c *Cache) pause() {
 	c.mu.Unlock()
-	runtime.Gosched()
+	c.yield()
 	c.mu.Lock()
 }
 
-// slots yields the slots of the pages [first, end). The loop's body may vacate
-// the slot that it is given.
-func (f *File) slots(first, end int64, pause func()) iter.Seq[uint32] {
+// slots yields the slots of the pages [first, end), and drops the mutex now and then.
+// The loop's body may vacate the slot that it is given.
+func (f *File) slots(first, end int64) iter.Seq[uint32] {
 	c := f.cache
 	end = min(end, f.end)
 	return func(yield func(uint32) bool) {
@@ -239,7 +240,7 @@ func (f *File) slots(first, end int64, pause func()) iter.Seq[uint32] {
 				return
 			}
 			if step%stepSlots == stepSlots-1 {
-				pause()
+				c.pause()
 			}
 		}
 	}

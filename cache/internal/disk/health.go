@@ -46,6 +46,7 @@ type health struct {
 
 	failures  int // pages in a row
 	restUntil time.Time
+	givenUp   bool // and nobody has begun to empty it
 
 	reading    int
 	progressAt time.Time
@@ -85,13 +86,11 @@ func (h *health) resting() bool {
 func (h *health) stalled() bool    { return h.reading > 0 && time.Since(h.progressAt) > stallTime }
 func (h *health) takesPages() bool { return !h.slow && !h.resting() }
 
-// noteFailure counts a page that could not be read or written, and reports whether the disk is given up for now.
-func (h *health) noteFailure() bool {
-	if h.failures++; h.failures < maxFailures {
-		return false
+// noteFailure counts a page that could not be read or written.
+func (h *health) noteFailure() {
+	if h.failures++; h.failures == maxFailures {
+		h.failures, h.restUntil, h.givenUp = 0, time.Now().Add(restTime), true
 	}
-	h.failures, h.restUntil = 0, time.Now().Add(restTime)
-	return true
 }
 
 // publish leaves a disk that is slow or failing to the daemon. Clients send it
@@ -99,7 +98,7 @@ func (h *health) noteFailure() bool {
 func (h *health) publish() {
 	if h.published != nil {
 		var healthy uint32
-		if !h.slow && !h.stalled() && h.failures == 0 {
+		if h.takesPages() && !h.stalled() && h.failures == 0 {
 			healthy = 1
 		}
 		if h.published.Load() != healthy {
@@ -118,6 +117,8 @@ func (h *health) warn(once *sync.Once, message, key, value string) {
 // mayRead reports whether a request should be read from the disk.
 func (h *health) mayRead() bool {
 	switch {
+	case h.resting():
+		return false
 	case h.ignoreSpeed:
 	case h.stalled():
 		h.warnOfSlowness(time.Since(h.progressAt))

@@ -2,7 +2,6 @@ package disk
 
 import (
 	"errors"
-	"math"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -61,6 +60,7 @@ func (f *File) Read(r *Request) time.Duration {
 			c.noteFailure(err)
 		}
 	}
+	c.emptyIfGivenUp()
 	return took
 }
 
@@ -114,12 +114,22 @@ func (c *Cache) noteFailure(err error) {
 	if c.counts.Errors++; c.counts.Errors == 1 {
 		c.health.warn(&c.health.warnFailing, "the disk cache is failing or damaged; the volume is read instead", "error", err.Error())
 	}
-	if !c.health.noteFailure() {
+	c.health.noteFailure()
+}
+
+// emptyIfGivenUp drops the mutex now and then. The disk is resting, so nobody else reads it.
+func (c *Cache) emptyIfGivenUp() {
+	if !c.health.givenUp {
 		return
 	}
-	for _, f := range c.files.byNumber {
-		if f != nil {
-			f.drop(0, math.MaxInt64)
+	c.health.givenUp = false
+	c.health.publish()
+	for slot := 1; slot < len(c.entries); slot++ {
+		if c.entries[slot].tag != 0 {
+			c.vacate(uint32(slot))
+		}
+		if slot%stepSlots == 0 {
+			c.pause()
 		}
 	}
 }

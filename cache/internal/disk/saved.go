@@ -73,7 +73,7 @@ func (s savedIndex) take(log *slog.Logger) error {
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		for _, f := range s.files.byNumber[1:] {
-			f.drop(0, math.MaxInt64)
+			f.Remove()
 		}
 		s.files = newFileTable()
 		if !errors.Is(err, errOtherShape) {

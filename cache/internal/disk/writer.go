@@ -117,6 +117,7 @@ func (c *Cache) write(b *batch) {
 	}
 	b.slots = b.slots[:0]
 	w.idle = append(w.idle, b)
+	c.emptyIfGivenUp()
 }
 
 // finishWriting writes what is staged, and then calls last. It does not wait
