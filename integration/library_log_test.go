@@ -108,6 +108,20 @@ func TestLibraryLogReportsAFailingDevice(t *testing.T) {
 	openPath(t, m.Path("log"), unix.O_RDONLY).expectAt(0, l.content[:request.Offset])
 }
 
+// The volume needs its journal: without one, Linux 6.1 flushes no device for an overwrite.
+func TestLibraryLogIsDurableWhenAWriteReturns(t *testing.T) {
+	t.Parallel()
+	volume := rig.NewLoop(t, rig.LoopOptions{Size: 32 << 20})
+	l := startLog(t, mountOnVolume(t, volume, "--cache-size=4MiB"), plainLibrary(t), 0)
+	for range 5 { // the journal's own commit could pass for one of them
+		flushes := volume.Stats().Flushes
+		l.must(l.next())
+		if volume.Stats().Flushes == flushes {
+			t.Fatal("a client's write has returned before it was durable")
+		}
+	}
+}
+
 // A sync that fails must not leave a write that only the program could repeat.
 func TestLibraryLogLosesNothingToAFailedSync(t *testing.T) {
 	t.Parallel()
@@ -115,11 +129,7 @@ func TestLibraryLogLosesNothingToAFailedSync(t *testing.T) {
 	m := mountOnVolume(t, volume, "--cache-size=4MiB")
 	m.ExpectLog("input/output error|write-back")
 	l := startLog(t, m, plainLibrary(t), 0)
-	flushes := volume.Stats().Flushes
 	l.must(l.next())
-	if volume.Stats().Flushes == flushes {
-		t.Error("a client's write has returned before it was durable")
-	}
 	mend := volume.Break()
 	l.must(l.next())
 	expectErrno(t, "a sync on the broken device", l.try(agentRequest{Call: callSync}, nil).err, unix.EIO)

@@ -55,7 +55,7 @@ func everyFilesystem(modelPage, libraryPage string) []guestSuite {
 var onceOnly = []guestSuite{
 	{"kills", "", []string{"TestKillUnderSQLite$/^wal$", "TestKillUnderLMDB"}},
 	{"takeover", "", []string{"TestTakeoversUnderSQLite$/^wal/library"}},
-	{"log", "", []string{"TestLibraryLogIsNotWrittenFromTheProgramsBuffer|TestDiskCacheKeepsPagesOnlyWhile"}},
+	{"log", "", []string{"TestLibraryLog(IsNotWrittenFromTheProgramsBuffer|IsDurable|LosesNothingToAFailedSync)|TestDiskCacheKeepsPagesOnlyWhile"}},
 	{"memory", "", []string{"TestCacheSizeUnderTheLimitsOfCgroupV2"}},
 }
 
